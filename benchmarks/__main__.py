@@ -1,0 +1,56 @@
+"""Run benchmarks: ``python -m benchmarks [NAME ...] [--write]``.
+
+A benchmark is a module ``bench_NAME`` with a ``run()`` that yields rows. Its docstring is a title line and
+then the method. ``--write`` replaces its section of docs/performance.md.
+"""
+
+import argparse
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs" / "performance.md"
+
+
+def section(name: str) -> str:
+    module = importlib.import_module(f"benchmarks.bench_{name}")
+    title, _, method = inspect.cleandoc(module.__doc__).partition("\n")
+    lines = [f"## {title.rstrip('.')}", "", method.strip(), "", f"`python -m benchmarks {name}`", ""]
+    lines += ["| what | measured | target | met |", "|---|---|---|---|"]
+    for row in module.run():
+        met = "" if row.met is None else "yes" if row.met else "**no**"
+        lines.append(f"| {row.what} | {row.measured} | {row.target} | {met} |")
+        print(lines[-1], flush=True)
+    return "\n".join(lines)
+
+
+def write(name: str, text: str) -> None:
+    block = f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
+    page, found = re.subn(f"<!-- {name} -->.*<!-- /{name} -->", lambda _: block, PAGE.read_text(), flags=re.S)
+    PAGE.write_text(page if found else f"{page}\n{block}\n")
+
+
+def main() -> None:
+    known = sorted(path.stem.removeprefix("bench_") for path in HERE.glob("bench_*.py"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(known)}; default all")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(known):
+        parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+    if len(options.names) == 1:
+        text = section(options.names[0])
+        if options.write:
+            write(options.names[0], text)
+        return
+    for name in options.names or known:  # A process each, so that memory peaks do not carry over.
+        print(f"\n{name}", flush=True)
+        subprocess.run([sys.executable, "-m", "benchmarks", name, *["--write"] * options.write], check=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Timing beside a peer, and the rows that each benchmark reports."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import dask
+from threadpoolctl import threadpool_limits
+
+
+@dataclass(frozen=True)
+class Row:
+    """One measured figure. `met` is None where there is no target."""
+
+    what: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+
+
+def at_least(what: str, ratio: float, target: float, detail: str = "") -> Row:
+    """A ratio that should reach `target`."""
+    return Row(
+        what, f"{ratio:.3g}x" + (f" ({detail})" if detail else ""), f"at least {target:g}x", ratio >= target
+    )
+
+
+def at_most(what: str, value: float, target: float, unit: str = "x", detail: str = "") -> Row:
+    """A figure that should stay within `target`."""
+    measured = f"{value:.3g}{unit}" + (f" ({detail})" if detail else "")
+    return Row(what, measured, f"at most {target:g}{unit}", value <= target)
+
+
+@contextlib.contextmanager
+def cores(count: int) -> Iterator[None]:
+    """Give Dask `count` threads, and BLAS and OpenMP one."""
+    scheduler = "synchronous" if count == 1 else "threads"
+    with threadpool_limits(1), dask.config.set(scheduler=scheduler, num_workers=count):
+        yield
+
+
+def best_times(*calls: Callable[[], object], repeats: int = 5, clock=time.perf_counter) -> list[float]:
+    """The shortest time of each call. They take turns, after one untimed round that compiles them."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(repeats + 1):
+        for call, taken in zip(calls, times, strict=True):
+            start = clock()
+            call()
+            taken.append(clock() - start)
+    return [min(taken[1:]) for taken in times]

@@ -1,0 +1,6 @@
+"""``python -m daskseis``."""
+
+from daskseis.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="daskseis")

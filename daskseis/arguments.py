@@ -1,0 +1,56 @@
+"""Checks of arguments that many functions share."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskseis.errors import DaskseisError
+
+
+def numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """`values` as a finite float64 array of any shape."""
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise DaskseisError(f"{name} must be numeric, not {values!r}.") from None
+    if array.size == 0:
+        raise DaskseisError(f"{name} is empty. Give at least one value.")
+    if not np.isfinite(array).all():
+        raise DaskseisError(f"{name} must be finite, but holds {array[~np.isfinite(array)].flat[0]}.")
+    return array
+
+
+def number(name: str, value: Any) -> float:
+    """`value` as one finite float."""
+    array = numbers(name, value)
+    if array.size != 1:
+        raise DaskseisError(f"{name} must be one number, not {array.size}.")
+    return float(array.flat[0])
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as one float above zero."""
+    return float(axis(name, number(name, value), above_zero=True)[0])
+
+
+def axis(name: str, values: ArrayLike, *, above_zero: bool = False) -> np.ndarray:
+    """A number or a list of distinct numbers as a 1-D float64 array, in the order given."""
+    array = np.atleast_1d(numbers(name, values))
+    if array.ndim != 1:
+        raise DaskseisError(f"{name} must be a number or a 1-D list, but has shape {array.shape}.")
+    if above_zero and array.min() <= 0:
+        raise DaskseisError(f"{name} must be above zero, but {array.min():g} was given.")
+    distinct, counts = np.unique(array, return_counts=True)
+    if distinct.size != array.size:
+        raise DaskseisError(f"{name} holds {distinct[counts > 1][0]:g} more than once. Give each value once.")
+    return array
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> None:
+    """Refuse a `value` that is not among `options`."""
+    if value not in tuple(options):
+        raise DaskseisError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""NumPy and Numba on bare arrays: no xarray, no Dask."""

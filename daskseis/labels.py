@@ -1,0 +1,79 @@
+"""Units, long names and the history of results."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import xarray as xr
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_KNOWN = {
+    "shot": ("field record number", "1"),
+    "receiver": ("channel number", "1"),
+    "time": ("time", "s"),
+    "lag": ("lag", "s"),
+    "frequency": ("frequency", "Hz"),
+    "velocity": ("velocity", "m/s"),
+    "azimuth": ("azimuth", "degrees"),
+    "offset": ("offset", "m"),
+    "cmp": ("midpoint", "m"),
+    "x": ("x", "m"),
+    "y": ("y", "m"),
+    "z": ("depth z", "m"),
+    "easting": ("easting", "m"),
+    "northing": ("northing", "m"),
+    "live": ("trace is live", "1"),
+    **{f"{end}_{axis}": (f"{end} {axis}", "m") for end in ("source", "receiver") for axis in "xyz"},
+}
+
+
+def attributes(name: str) -> dict[str, str]:
+    """`long_name` and `units` of a standard coordinate; empty for any other name."""
+    return dict(zip(("long_name", "units"), _KNOWN.get(name, ()), strict=False))
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.generic):
+        return repr(value.item())
+    if isinstance(value, xr.DataArray | xr.Dataset) and value.sizes:
+        return f"<{', '.join(f'{dim}: {size}' for dim, size in value.sizes.items())}>"
+    if isinstance(value, np.ndarray | list | tuple | range):
+        if isinstance(value, np.ndarray) and value.ndim != 1:
+            return _brief(value.item()) if value.ndim == 0 else f"<array {value.shape}>"
+        if len(value) > 8:
+            return f"[{_brief(value[0])} .. {_brief(value[-1])}; {len(value)} values]"
+        return f"[{', '.join(map(_brief, value))}]"
+    if value is None or isinstance(value, str | int | float | dict):
+        return repr(value)
+    return repr(str(value)) if hasattr(value, "__fspath__") else f"<{type(value).__name__}>"
+
+
+def step(function: Callable[P, R]) -> Callable[P, R]:
+    """Make `function` add a line to its result's ``history``, and label the standard coordinates.
+
+    The history continues that of the first argument, so steps called inside a step leave no line.
+    """
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def recorded(*args: P.args, **kwargs: P.kwargs) -> R:
+        result = function(*args, **kwargs)
+        if not isinstance(result, xr.DataArray | xr.Dataset):
+            return result
+        given = list(signature.bind(*args, **kwargs).arguments.items())
+        lines = []
+        if given and isinstance(given[0][1], xr.DataArray | xr.Dataset):
+            lines = str(given.pop(0)[1].attrs.get("history", "")).splitlines()
+        lines.append(f"{function.__name__}({', '.join(f'{key}={_brief(value)}' for key, value in given)})")
+        labelled = result.assign_attrs(history="\n".join(lines))
+        for name, coordinate in labelled.coords.items():
+            coordinate.variable.attrs = attributes(str(name)) | coordinate.attrs
+        return labelled  # type: ignore[return-value]
+
+    return recorded

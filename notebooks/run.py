@@ -1,0 +1,34 @@
+"""Execute notebooks in an empty folder: ``python notebooks/run.py [--write] [NOTEBOOK ...]``."""
+
+import argparse
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+
+def execute(path: Path, write: bool) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    start = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        resources = {"metadata": {"path": folder}}
+        NotebookClient(
+            notebook, timeout=900, kernel_name="python3", record_timing=False, resources=resources
+        ).execute()
+    print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
+    if write:
+        notebook.metadata.pop("widgets", None)
+        nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("notebooks", nargs="*", type=Path, help="default: all")
+    parser.add_argument("--write", action="store_true", help="keep the new outputs in the notebooks")
+    options = parser.parse_args()
+    os.environ.pop("MPLBACKEND", None)
+    for each in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
+        execute(each, options.write)
