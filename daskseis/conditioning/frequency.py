@@ -1,0 +1,158 @@
+"""Filters along time: band-pass, time-variant band-pass and notch."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskseis import arguments
+from daskseis.errors import DaskseisError
+from daskseis.kernels import filters
+from daskseis.labels import step
+from daskseis.survey import map_traces, sampling
+
+# Amplitudes at the inner and outer corners of a four-corner Butterworth filter.
+_PASSED, _STOPPED = 0.95, 0.05
+_HIGHEST_ORDER = 48
+
+
+@step
+def bandpass(
+    survey: xr.DataArray,
+    corners: ArrayLike,
+    *,
+    kind: str | None = None,
+    phase: str = "zero",
+    order: int | None = None,
+) -> xr.DataArray:
+    """Keep a band of frequencies, with an Ormsby or a Butterworth filter.
+
+    The record counts as zero beyond its ends, so nothing wraps round.
+
+    Parameters
+    ----------
+    survey
+        A survey, gathers or a section.
+    corners
+        Hertz, rising. Ormsby's amplitude is 0, 1, 1, 0 at four corners, and linear between. Butterworth's
+        is 0.707 at two corners; given four, it takes the lowest orders that give 0.95 at the inner and at
+        most 0.05 at the outer ones. Low corners of 0 make a low-pass; high ones at Nyquist, a high-pass.
+    kind
+        ``"ormsby"`` or ``"butterworth"``. The default is Ormsby for four corners with zero phase.
+    phase
+        ``"zero"`` keeps peaks in place. ``"minimum"`` (Butterworth only) puts nothing before an onset. The
+        amplitude response is the same for both.
+    order
+        Poles at each end of a two-corner Butterworth band, 4 by default. Each gives 6 dB per octave.
+
+    Examples
+    --------
+    >>> import daskseis as ds
+    >>> time = np.arange(1000) * 0.002
+    >>> tones = np.cos(2 * np.pi * np.outer([2, 15, 40], time))
+    >>> survey = ds.from_arrays(tones, dt=0.002, source_x=0, receiver_x=0)
+    >>> abs(bandpass(survey, (10, 20, 60, 80))).values[0, :, 500].round(1)
+    array([0. , 0.5, 1. ], dtype=float32)
+    """
+    transfer = _design(survey, corners, kind, phase, order)
+    return map_traces(_convolve, survey, name="bandpass", transfers=transfer)
+
+
+@step
+def time_variant_bandpass(
+    survey: xr.DataArray,
+    corners: Mapping[float, ArrayLike],
+    *,
+    kind: str | None = None,
+    phase: str = "zero",
+    order: int | None = None,
+) -> xr.DataArray:
+    """Filter with a band that changes down the trace.
+
+    `corners` maps times in seconds to corners for `bandpass`, whose other options apply too. Each filter
+    acts alone at its own time. Between times the outputs blend linearly; beyond them the nearest one holds.
+
+    Examples
+    --------
+    >>> import daskseis as ds
+    >>> survey = ds.from_arrays([np.cos(np.arange(1000) * np.pi / 5)], dt=0.002, source_x=0, receiver_x=0)
+    >>> narrowing = time_variant_bandpass(survey, {0.5: (5, 10, 60, 80), 1.5: (5, 10, 30, 40)})
+    >>> abs(narrowing).values[0, 0, [200, 500, 800]].round(1)
+    array([1. , 0.5, 0. ], dtype=float32)
+    """
+    if not isinstance(corners, Mapping) or not corners:
+        raise DaskseisError(
+            f"corners must map times to bands, as {{0.5: (8, 12, 80, 100), 2: (5, 8, 40, 60)}}, not {corners!r}."
+        )
+    times = arguments.axis("the times in corners", list(corners))
+    transfers = np.stack([_design(survey, band, kind, phase, order) for band in corners.values()])
+    rank = np.argsort(times)
+    weights = [np.interp(survey["time"].values, times[rank], rank == i) for i in range(times.size)]
+    return map_traces(
+        _convolve, survey, name="time_variant_bandpass", transfers=transfers, weights=np.float32(weights)
+    )
+
+
+def _convolve(
+    samples: np.ndarray, live: np.ndarray, *, transfers: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    return filters.convolve(samples, transfers, weights)
+
+
+def _design(
+    survey: xr.DataArray, corners: ArrayLike, kind: str | None, phase: str, order: int | None
+) -> np.ndarray:
+    _, dt = sampling(survey)
+    arguments.choice("kind", kind, (None, "ormsby", "butterworth"))
+    arguments.choice("phase", phase, ("zero", "minimum"))
+    hertz = arguments.numbers("corners", corners)
+    if hertz.shape not in ((2,), (4,)):
+        raise DaskseisError(f"corners must be four frequencies (or two for Butterworth), not {corners!r}.")
+    shown = ", ".join(f"{corner:g}" for corner in hertz)
+    if hertz[0] < 0 or (np.diff(hertz) < 0).any() or hertz[:2].sum() == hertz[-2:].sum() * (hertz.size == 4):
+        raise DaskseisError(f"corners must rise from zero or more, but are {shown} Hz.")
+    if hertz[0] == hertz[-1]:
+        raise DaskseisError(f"corners must enclose a band, but are {shown} Hz.")
+    if hertz[-1] * dt > 0.5 * (1 + 1e-6):
+        raise DaskseisError(
+            f"corners {shown} Hz pass the Nyquist frequency, {0.5 / dt:g} Hz at a sample interval of "
+            f"{dt:g} s. Lower them."
+        )
+    cycles = np.where(hertz * dt > 0.5 * (1 - 1e-6), 0.5, hertz * dt)
+    if order is not None and hertz.size == 4:
+        raise DaskseisError("order goes with two corners; four corners set the slopes themselves.")
+    if kind == "ormsby" and (hertz.size == 2 or phase != "zero"):
+        raise DaskseisError('an Ormsby filter has four corners and zero phase. Use kind="butterworth".')
+    if hertz.size == 4 and phase == "zero" and kind != "butterworth":
+        return filters.transfer(filters.ormsby(list(cycles), survey.sizes["time"]))
+    sections = _butterworth(cycles, 4 if order is None else order)
+    return filters.transfer(filters.recursive(sections, survey.sizes["time"], causal=phase == "minimum"))
+
+
+def _butterworth(cycles: np.ndarray, order: int) -> np.ndarray:
+    """A high-pass and a low-pass in series, as second-order sections."""
+    import scipy.signal
+
+    if order not in range(1, _HIGHEST_ORDER + 1):
+        raise DaskseisError(f"order must be a whole number from 1 to {_HIGHEST_ORDER}, not {order!r}.")
+    sections = [np.array([[1.0, 0, 0, 1, 0, 0]])]
+    ends = {"highpass": cycles[: cycles.size // 2][::-1], "lowpass": cycles[cycles.size // 2 :]}
+    for side, (corner, *outer) in ends.items():
+        if corner == (0 if side == "highpass" else 0.5):
+            continue
+        if outer:
+            # The response is zero at zero and at Nyquist whatever the order, so those set no slope.
+            if outer[0] in (corner, 0, 0.5):
+                raise DaskseisError(
+                    "each outer corner of a Butterworth filter must differ from its inner corner, from zero "
+                    "and from the Nyquist frequency. Move it, or give two corners and an order."
+                )
+            losses = -20 * np.log10([_PASSED, _STOPPED])
+            order, corner = scipy.signal.buttord(corner, outer[0], *losses, fs=1)
+            if order > _HIGHEST_ORDER:
+                raise DaskseisError(f"these corners need {order} poles, which would ring. Move them apart.")
+        sections.append(scipy.signal.butter(int(order), corner, side, output="sos", fs=1))
+    return np.vstack(sections)

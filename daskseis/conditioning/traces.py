@@ -1,0 +1,91 @@
+"""Values that belong to each trace of a survey, of gathers or of a section."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskseis import arguments, blocks, geometry
+from daskseis.errors import DaskseisError
+from daskseis.survey import DIMS, live_traces, sampling, standard
+
+
+def live_in_order(array: xr.DataArray) -> xr.Variable:
+    """``live`` with its dims in the order in which `map_traces` hands blocks to a kernel."""
+    sampling(array)
+    return live_traces(array).transpose(*(dim for dim in DIMS[:2] if dim in array.dims), ...)
+
+
+def per_trace(array: xr.DataArray, name: str, value: ArrayLike | xr.DataArray) -> xr.Variable:
+    """`value` for every trace of `array`, as float64. It stays lazy if it is lazy.
+
+    A DataArray is matched by its labels, to dimensions or to coordinates (such as ``shot`` on midpoint
+    gathers). What is in memory must be finite on live traces, and is set to zero on dead ones.
+    """
+    live = live_in_order(array)
+    if isinstance(value, xr.DataArray):
+        values = _by_label(array, name, value, live)
+    else:
+        try:
+            plain = np.broadcast_to(np.asarray(value, np.float64), live.shape)
+        except (TypeError, ValueError):
+            raise DaskseisError(
+                f"{name} must be a number, or one number per trace of {dict(live.sizes)}. "
+                "To give one per shot or receiver, use a DataArray with that dimension."
+            ) from None
+        values = xr.Variable(live.dims, plain)
+    values = values.astype(np.float64).set_dims(live.sizes).transpose(*live.dims)
+    if blocks.is_lazy(values):
+        return values
+    if (gaps := live.values & ~np.isfinite(values.values)).any():
+        raise DaskseisError(
+            f"{name} is not finite for {gaps.sum()} live traces. Fill those values, or kill the traces."
+        )
+    return xr.Variable(live.dims, np.where(live.values, values.values, 0))
+
+
+def _by_label(array: xr.DataArray, name: str, value: xr.DataArray, live: xr.Variable) -> xr.Variable:
+    places = {}
+    for dim in value.dims:
+        labels = array.coords[dim] if dim in array.coords else None
+        if dim in live.dims and (labels is None or dim not in value.indexes):
+            if value.sizes[dim] != live.sizes[dim]:
+                raise DaskseisError(
+                    f"{name} has {value.sizes[dim]} values along {dim!r}, but the data has {live.sizes[dim]}."
+                )
+            continue
+        if labels is None or dim not in value.indexes or "time" in labels.dims:
+            raise DaskseisError(f"{name} has dims {value.dims}, but may only depend on {live.dims}.")
+        wanted, index = blocks.in_memory(labels), value.indexes[dim]
+        if labels.dims == (dim,) and np.array_equal(wanted, index):
+            continue
+        if not index.is_unique:
+            raise DaskseisError(f"{name} repeats some {dim} labels. Give each once.")
+        found = xr.Variable(labels.dims, index.get_indexer(wanted.ravel()).reshape(wanted.shape))
+        if (lacking := (found < 0) & live).any():
+            first = labels.variable.set_dims(lacking.sizes).values[lacking.values].flat[0]
+            raise DaskseisError(f"{name} has no value for {dim} {first}. Give one for every live trace.")
+        places[dim] = found
+    return value.variable.isel(places)
+
+
+def offsets(array: xr.DataArray, purpose: str) -> xr.Variable:
+    """Distance from source to receiver for every trace: ``offset`` on gathers, and zero on a section."""
+    live = live_in_order(array)
+    if "cmp" in array.coords or "cmp" in array.dims:
+        known = "offset" in array.coords
+        return abs(per_trace(array, "offset", array["offset"].compute() if known else 0))
+    survey = standard(array)
+    if live.values.any():
+        geometry.require_positions(survey, purpose)
+    distance = geometry.distance(survey).values.reshape(live.shape)
+    return xr.Variable(live.dims, np.where(live.values, distance, 0))
+
+
+def duration(name: str, value: float | None, default: float) -> float:
+    """A length of time, zero or more, in seconds."""
+    seconds = default if value is None else arguments.number(name, value)
+    if seconds < 0:
+        raise DaskseisError(f"{name} must be zero or more seconds, not {seconds:g}.")
+    return seconds
