@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -10,18 +11,32 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 from dask.utils import parse_bytes
 from numpy.typing import DTypeLike
 
 Labelled = xr.DataArray | xr.Variable
 
+_FAN_IN = 4
+_LARGEST_BLOCK = 2**25
+
 
 def block_bytes() -> int:
     """The size that one block of input or output should not exceed.
 
-    It is the Dask setting ``daskseis.block-size``. A task may need several times this while it runs.
+    It is the Dask setting ``daskseis.block-size``. Unset, it is 32 MiB, or less where the current cluster's
+    workers have under 1 GiB per thread: running tasks and the sums that wait for them hold many blocks.
     """
-    return parse_bytes(dask.config.get("daskseis.block-size", "32MiB"))
+    if (setting := dask.config.get("daskseis.block-size", None)) is not None:
+        return parse_bytes(setting)
+    try:
+        workers = sys.modules["distributed"].default_client().scheduler_info(n_workers=-1)["workers"]
+        memory = min(w["memory_limit"] / w["nthreads"] for w in workers.values() if w["memory_limit"])
+    except (KeyError, TypeError, ValueError):  # No client, no workers yet, or no limit.
+        return _LARGEST_BLOCK
+    return int(np.clip(2 ** np.floor(np.log2(memory / 32)), 2**20, _LARGEST_BLOCK))
 
 
 def is_lazy(array: Labelled) -> bool:
@@ -42,7 +57,7 @@ def in_memory(array: Labelled) -> np.ndarray:
 def compute_here(array: Any) -> np.ndarray:
     """Compute in this process, on its threads: how NumPy-backed input gets NumPy-backed output."""
     serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-    return array.compute(scheduler="synchronous" if serial or array.npartitions == 0 else "threads")
+    return array.compute(scheduler="synchronous" if serial else "threads")
 
 
 def map_blocks(
@@ -96,72 +111,123 @@ def map_blocks(
 
 
 def sum_blocks(
-    kernel: Callable[..., np.ndarray],
+    kernel: Callable[..., Any],
     dims: Sequence[Hashable],
     *inputs: Labelled,
     over: Sequence[Hashable],
     name: str,
     dtype: DTypeLike = np.float32,
+    whole: Sequence[Hashable] = (),
     sizes: Mapping[Any, int] | None = None,
     chunks: Mapping[Any, int | tuple[int, ...]] | None = None,
+    finish: Callable[..., np.ndarray] | None = None,
     lazy: bool | None = None,
     **parameters: Any,
 ) -> Any:
     """Like `map_blocks`, but the dimensions in `over` stay in chunks, and the kernel's results are added.
 
-    The kernel returns one block's share, with axes `dims`. `sizes` gives the lengths of new axes. With
-    ``lazy=True`` the result is a Dask array even for NumPy-backed input.
+    The kernel returns one block's share, with axes `dims`. With `finish` it returns a tuple of any arrays
+    instead; each is added up, and ``finish(*sums)`` makes the block. `sizes` gives the lengths of new axes.
+    With ``lazy=True`` the result is a Dask array even for NumPy-backed input.
     """
     present = {dim for array in inputs for dim in array.dims}
-    single = present - set(dims) - set(over)
+    single = (present - set(dims) - set(over)) | set(whole)
     shares = _blockwise(
-        _Share(kernel, len(over)),
-        (*over, *dims),
+        kernel,
+        (*dims, *over),
         _align(inputs, {**(chunks or {}), **dict.fromkeys(single, -1)}),
         name,
         dtype,
         new_axes=dict(sizes or {}),
-        adjust_chunks=dict.fromkeys(over, 1),
+        adjust_chunks={},
         parameters=parameters,
     )
-    axes = tuple(range(len(over)))
-    if all(shares.numblocks[axis] == 1 for axis in axes):
-        total = shares.map_blocks(np.squeeze, axes, drop_axis=axes, token=name, meta=_meta(dims, dtype))
-    else:
-        total = da.reduction(
-            shares,
-            _unchanged,
-            _add,
-            axis=axes,
-            dtype=dtype,
-            split_every=dict.fromkeys(axes, 4),
-            concatenate=False,
-            name=f"{name}_sum",
-            meta=_meta(dims, dtype),
-        )
+    total = fold_blocks(shares, len(over), _add, finish=finish, name=f"{name}_sum", dtype=dtype)
     return total if lazy or any(map(is_lazy, inputs)) else compute_here(total)
 
 
-class _Share:
-    """A kernel whose result gets leading axes of length one, along which blocks are then added."""
+def fold_blocks(
+    shares: Any,
+    axes: int,
+    combine: Callable[[Any, Any], Any],
+    *,
+    finish: Callable[..., np.ndarray] | None = None,
+    name: str,
+    dtype: DTypeLike,
+) -> Any:
+    """Combine a Dask array's blocks along its last `axes` axes, four at a time, so that few are ever held."""
+    label = f"{name}-{tokenize(shares, combine, finish)}"
+    kept = shares.ndim - axes
+    tasks: dict[Any, Any] = {}
+    for block in np.ndindex(shares.numblocks[:kept]):
+        keys = [(shares.name, *block, *rest) for rest in np.ndindex(shares.numblocks[kept:])]
+        level = 0
+        while len(keys) > _FAN_IN:
+            level += 1
+            groups = [keys[start : start + _FAN_IN] for start in range(0, len(keys), _FAN_IN)]
+            keys = [(f"{label}-{level}", *block, number) for number in range(len(groups))]
+            for key, group in zip(keys, groups, strict=True):
+                tasks[key] = Task(key, _fold, combine, None, *map(TaskRef, group))
+        tasks[label, *block] = Task((label, *block), _fold, combine, finish, *map(TaskRef, keys))
+    graph = HighLevelGraph.from_collections(label, tasks, dependencies=[shares])
+    return da.Array(graph, label, shares.chunks[:kept], meta=np.empty((0,) * kept, dtype))
 
-    def __init__(self, kernel: Callable[..., np.ndarray], axes: int) -> None:
-        self.kernel, self.axes = kernel, axes
 
-    def __call__(self, *blocks: np.ndarray, **parameters: Any) -> np.ndarray:
-        return self.kernel(*blocks, **parameters)[(np.newaxis,) * self.axes]
-
-    def __dask_tokenize__(self) -> Any:
-        return dask.base.tokenize(self.kernel), self.axes
+def _fold(combine: Callable[[Any, Any], Any], finish: Callable[..., np.ndarray] | None, *shares: Any) -> Any:
+    total = functools.reduce(combine, shares)
+    return total if finish is None else finish(*total)
 
 
-def _unchanged(block: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
-    return block
+def _add(left: Any, right: Any) -> Any:
+    return tuple(map(np.add, left, right)) if isinstance(left, tuple) else left + right
 
 
-def _add(blocks: Any, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
-    total = functools.reduce(np.add, dask.core.flatten([blocks], container=list))
-    return total if keepdims else total.squeeze(axis)
+def scan_tiles(
+    kernel: Callable[..., Any],
+    array: xr.DataArray,
+    tiles: Mapping[Any, int],
+    halos: Mapping[Any, int],
+    *,
+    name: str,
+    **parameters: Any,
+) -> list[Any]:
+    """Compute ``kernel(tile, start, core, **parameters)`` for overlapping tiles, and list the results.
+
+    Tiles are at most `tiles` long, whatever the array's chunks, and reach `halos` further on each side.
+    `start` is the index of the tile's first cell in the array; `core` holds the slices without the halo.
+    """
+    lengths = tuple(even_chunks(size, tiles[dim]) for dim, size in array.sizes.items())
+    depths = [min(halos.get(dim, 0), *cut) * (len(cut) > 1) for dim, cut in zip(array.dims, lengths, strict=True)]
+    data = array.data.rechunk(lengths) if is_lazy(array) else da.from_array(array.data, lengths, name=False)
+    if any(depths):
+        data = da.overlap.overlap(data, dict(enumerate(depths)), "none", allow_rechunk=False)
+    results = data.map_blocks(
+        _on_tile,
+        functools.partial(kernel, **parameters),
+        lengths=lengths,
+        depths=depths,
+        chunks=(1,) * array.ndim,
+        token=name,
+        meta=_meta(array.dims, object),
+    )
+    return list((results.compute() if is_lazy(array) else compute_here(results)).flat)
+
+
+def _on_tile(tile: np.ndarray, kernel: Any, lengths: Any, depths: Any, block_id: Any = None) -> np.ndarray:
+    start, core = [], []
+    for cut, depth, number in zip(lengths, depths, block_id, strict=True):
+        before = depth if number else 0
+        start.append(sum(cut[:number]) - before)
+        core.append(slice(before, before + cut[number]))
+    boxed = np.empty((1,) * tile.ndim, object)
+    boxed[(0,) * tile.ndim] = kernel(tile, tuple(start), tuple(core))
+    return boxed
+
+
+def even_chunks(size: int, longest: float) -> tuple[int, ...]:
+    """The fewest chunks of nearly equal length, none above `longest`, that make up `size`."""
+    count = -(-size // max(1, int(longest)))
+    return tuple(size // count + (number < size % count) for number in range(count))
 
 
 def _meta(dims: Sequence[Hashable], dtype: DTypeLike) -> np.ndarray:

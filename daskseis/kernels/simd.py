@@ -97,6 +97,17 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @_operation
+def store_whole(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    """`store` into an int32 array, dropping any fraction."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), _INTS.as_pointer())
+        builder.store(builder.fptosi(args[2], _INTS), address, align=4)
+
+    return (types.none(array, start, vector), build) if array.dtype == types.int32 else None
+
+
+@_operation
 def interpolate(typing: Any, array: Any, start: Any, position: Any) -> Any:
     """Linear interpolation of ``array.flat[start:]`` at each lane's position, which must be at least zero.
 
