@@ -1,0 +1,6 @@
+"""Reading field files, and writing results."""
+
+from daskseis.io.opening import open_survey
+from daskseis.io.stores import load, save
+
+__all__ = ["load", "open_survey", "save"]
