@@ -1,0 +1,365 @@
+"""What the field does to a record. Each takes a survey and returns one, the same for the same seed.
+
+Faults of the ground and of geophones belong to the receiver station, so every shot sees the same ones.
+"""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskseis import arguments
+from daskseis.conditioning.statics import shift
+from daskseis.errors import DaskseisError, warn
+from daskseis.labels import step
+from daskseis.modelling.layout import positions
+from daskseis.survey import DIMS, RECEIVER, drop_added_dims, map_traces, sampling, standard
+
+
+@step
+def add_noise(
+    survey: xr.DataArray,
+    *,
+    snr: float | None = None,
+    rms: float | None = None,
+    window: float | tuple[float, float] | None = None,
+    band: tuple[float, float] | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Add Gaussian noise, at one level on all the live traces of a shot.
+
+    Parameters
+    ----------
+    snr
+        Summed squared signal over summed squared noise, in `window` across each shot's spread. It is a
+        ratio of powers, not decibels. A section, with one receiver per shot, counts as one spread.
+    rms
+        In place of `snr`: the standard deviation of the noise.
+    window
+        ``(start, end)`` in seconds, or one length for the window that holds the most signal. By default it
+        is the whole record. Noise is added at all times.
+    band
+        ``(low, high)`` in hertz. By default the noise is white.
+    seed
+        Chooses the draw, which does not depend on chunking.
+
+    Examples
+    --------
+    >>> from daskseis.modelling import acquisition, reflection
+    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> clean = reflection(empty, z=300, velocity=2000, wavelet=36)
+    >>> noise = add_noise(clean, snr=0.5) - clean
+    >>> round(float((clean**2).sum() / (noise**2).sum()), 3)
+    0.5
+    """
+    if (snr is None) == (rms is None) or (rms is not None and window is not None):
+        raise DaskseisError("give the level of the noise either as snr, with an optional window, or as rms.")
+    full = standard(survey)
+    level = {"snr": arguments.positive("snr", snr)} if rms is None else {"rms": _not_negative("rms", rms)}
+    noisy = _noise(full, np.ones(full.shape[:2], bool), "add_noise", seed, window, band, **level)
+    return drop_added_dims(noisy, survey)
+
+
+@step
+def add_noisy_traces(
+    survey: xr.DataArray,
+    *,
+    fraction: float,
+    snr: float = 0.1,
+    band: tuple[float, float] | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Add Gaussian noise to a `fraction` of the receiver stations, marked in the coordinate ``noisy``.
+
+    `snr` is the mean power of a shot's live traces over the power of the noise on a bad one. `band` and
+    `seed` are as in `add_noise`.
+
+    Examples
+    --------
+    >>> from daskseis.modelling import acquisition, reflection
+    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> clean = reflection(empty, z=300, velocity=2000, wavelet=36)
+    >>> int(add_noisy_traces(clean, fraction=0.1).noisy.sum())
+    8
+    """
+    full = standard(survey)
+    station, count = _stations(positions(full)[1])
+    bad = (_random(seed, "bad stations").permutation(count) < _share(fraction, count))[station]
+    noisy = _noise(full, bad, "add_noisy_traces", seed, None, band, snr=arguments.positive("snr", snr))
+    bad = bad | _earlier(full, "noisy", False)
+    return drop_added_dims(_marked(noisy, "noisy", bad, "trace was made noisy", "1"), survey)
+
+
+def _noise(
+    survey: xr.DataArray, chosen: np.ndarray, name: str, seed: int, window: Any, band: Any, **level: float
+) -> xr.DataArray:
+    _random(seed, name)
+    (_, dt), time = sampling(survey), survey["time"].values
+    span: int | tuple[int, int] = (0, time.size)
+    if window is not None and np.size(window) == 1:
+        span = int(np.clip(round(arguments.positive("window", window) / dt), 1, time.size))
+    elif window is not None:
+        start, end = _pair("window", window)
+        inside = np.flatnonzero((time >= start - 1e-6 * dt) & (time <= end + 1e-6 * dt))
+        if not inside.size:
+            raise DaskseisError(f"window {window} misses the record, {time[0]:g} to {time[-1]:g} s.")
+        span = (int(inside[0]), int(inside[-1]) + 1)
+    passed = None
+    if band is not None:
+        low, high = _pair("band", band)
+        frequency = scipy.fft.rfftfreq(time.size, dt)
+        if not (passed := (frequency >= low) & (frequency <= high)).any():
+            raise DaskseisError(f"band {band} holds none of the record's frequencies, 0 to {0.5 / dt:g} Hz.")
+    section = survey.sizes["receiver"] == 1
+    return map_traces(
+        _add_noise,
+        survey,
+        xr.Variable(DIMS[:2], chosen),
+        xr.Variable("shot", np.arange(survey.sizes["shot"])),
+        name=name,
+        whole=DIMS[:2] if section and "snr" in level else ["receiver"],
+        stream=(seed, name),
+        span=span,
+        passed=passed,
+        **level,  # type: ignore[arg-type]
+    )
+
+
+def _add_noise(
+    samples: np.ndarray,
+    live: np.ndarray,
+    chosen: np.ndarray,
+    shots: np.ndarray,
+    *,
+    stream: tuple[int, str],
+    span: int | tuple[int, int],
+    passed: np.ndarray | None,
+    snr: float | None = None,
+    rms: float = 0,
+) -> np.ndarray:
+    noise = np.empty_like(samples)
+    for shot, row in zip(shots, noise, strict=True):
+        _random(*stream, int(shot)).standard_normal(dtype=np.float32, out=row)
+    if passed is not None:
+        noise = scipy.fft.irfft(scipy.fft.rfft(noise) * passed, noise.shape[-1])
+        noise /= np.float32(np.sqrt(passed.mean()))
+    noise[~(live & chosen)] = 0
+    if snr is None:
+        return samples + np.float32(rms) * noise
+    for spread in [slice(None)] if samples.shape[1] == 1 else range(len(samples)):
+        signal, added = samples[spread][live[spread]], noise[spread][(live & chosen)[spread]]
+        if not added.size:
+            continue
+        energy = np.einsum("ij,ij->j", signal, signal, dtype=np.float64)
+        if isinstance(span, int):
+            running = np.r_[0, np.cumsum(energy)]
+            start = int(np.argmax(running[span:] - running[:-span]))
+            inside = slice(start, start + span)
+        else:
+            inside = slice(*span)
+        if not energy[inside].any():
+            warn("a shot has no signal in the window, so snr adds no noise to it. Give rms instead.")
+        power = np.mean(np.square(added[:, inside], dtype=np.float64))
+        noise[spread] *= np.sqrt(energy[inside].mean() / len(signal) / (snr * power))
+    return samples + noise
+
+
+@step
+def add_statics(
+    survey: xr.DataArray, *, maximum: float, source_maximum: float = 0, block: int = 1, seed: int = 0
+) -> xr.DataArray:
+    """Shift traces by random surface-consistent statics, kept in the coordinate ``added_static``.
+
+    Parameters
+    ----------
+    maximum, source_maximum
+        Each receiver station, and each source station, is delayed by a time drawn evenly from minus to plus
+        this many seconds.
+    block
+        This many neighbouring receiver stations share a static.
+    seed
+        Chooses the draw.
+
+    Examples
+    --------
+    >>> from daskseis.modelling import acquisition
+    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> np.unique(add_statics(empty, maximum=0.008, block=10).added_static).size
+    8
+    """
+    full = standard(survey)
+    sources, receivers = positions(full)
+    station, count = _stations(receivers)
+    draw = _random(seed, "receiver statics").uniform(-1, 1, count)
+    static = _not_negative("maximum", maximum) * draw[station // _whole("block", block, 1)]
+    station, count = _stations(sources[np.newaxis])
+    draw = _random(seed, "source statics").uniform(-1, 1, count)
+    static += _not_negative("source_maximum", source_maximum) * draw[station.T]
+    shifted = shift(full, static)
+    static = static + _earlier(full, "added_static", 0)
+    return drop_added_dims(_marked(shifted, "added_static", static, "added static", "s"), survey)
+
+
+@step
+def add_gain_errors(survey: xr.DataArray, *, deviation: float, seed: int = 0) -> xr.DataArray:
+    """Scale each receiver station by a random gain, kept in the coordinate ``added_gain``.
+
+    Gains are log-normal, so always positive, with mean 1 and standard deviation `deviation` (0.2 is 20%).
+
+    Examples
+    --------
+    >>> from daskseis.modelling import acquisition
+    >>> empty = acquisition(source_x=0, receiver_x=range(5000), dt=0.002, duration=1)
+    >>> round(float(add_gain_errors(empty, deviation=0.2).added_gain.std()), 2)
+    0.2
+    """
+    full = standard(survey)
+    station, count = _stations(positions(full)[1])
+    variance = np.log1p(_not_negative("deviation", deviation) ** 2)
+    gain = _random(seed, "gains").lognormal(-variance / 2, np.sqrt(variance), count)[station]
+    scaled = map_traces(_scale, full, xr.Variable(DIMS[:2], gain), name="add_gain_errors")
+    gain = gain * _earlier(full, "added_gain", 1)
+    return drop_added_dims(_marked(scaled, "added_gain", gain, "added gain", "1"), survey)
+
+
+def _scale(samples: np.ndarray, live: np.ndarray, gain: ArrayLike = 1) -> np.ndarray:
+    return samples * np.asarray(gain, np.float32)[..., np.newaxis]
+
+
+@step
+def add_position_errors(
+    survey: xr.DataArray, *, x: float = 0, y: float = 0, z: float = 0, seed: int = 0
+) -> xr.DataArray:
+    """Move each receiver station's coordinates by Gaussian errors, of `x`, `y` and `z` metres deviation.
+
+    The samples stay, so a record gets wrong headers. For geophones that were planted off their pegs, model
+    on the moved layout, then put the planned positions back, as below.
+
+    Examples
+    --------
+    >>> from daskseis.modelling import acquisition, ground_roll
+    >>> planned = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> planted = add_position_errors(planned, x=1)
+    >>> record = ground_roll(planted, velocity=440, wavelet=16).assign_coords(planned.coords)
+    """
+    full = standard(survey)
+    deviation = np.array([_not_negative(name, value) for name, value in zip("xyz", (x, y, z), strict=True)])
+    receivers = positions(full)[1]
+    station, count = _stations(receivers)
+    moved = receivers + deviation * _random(seed, "positions").standard_normal((count, 3))[station]
+    coords = {name: full[name].variable.copy(data=moved[..., axis]) for axis, name in enumerate(RECEIVER)}
+    return drop_added_dims(full.assign_coords(coords), survey)
+
+
+@step
+def add_gaps(
+    survey: xr.DataArray,
+    *,
+    fraction: float = 0,
+    block: int | tuple[int, int] = 1,
+    x: ArrayLike | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Kill receiver stations, at random or in given stretches. Their traces become dead.
+
+    Parameters
+    ----------
+    fraction
+        The share of the stations to kill at random.
+    block
+        The number of neighbouring stations in each random gap, or ``(fewest, most)``. The last gap is cut
+        short to fit `fraction`.
+    x
+        ``(from, to)`` in receiver x, or a list of such stretches, to kill. Both ends are included.
+    seed
+        Chooses the draw.
+
+    Examples
+    --------
+    >>> from daskseis.modelling import acquisition
+    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> int(add_gaps(empty, fraction=0.25, block=(2, 6)).live.sum())
+    60
+    """
+    full = standard(survey)
+    station, count = _stations(positions(full)[1])
+    fewest, most = (_whole("block", n, 1) for n in (_pair("block", block) if np.ndim(block) else [block] * 2))
+    random, killed = _random(seed, "gaps"), _share(fraction, count)
+    ends = np.unique(np.minimum(np.cumsum(random.integers(fewest, most + 1, killed)), killed))
+    # Each gap gets a place of its own between the survivors, where there are enough, so that none merge.
+    places = random.choice(count - killed + 1, ends.size, replace=ends.size > count - killed + 1)
+    dead = np.zeros(count, bool)
+    dead[np.repeat(np.sort(places), np.diff(ends, prepend=0)) + np.arange(killed)] = True
+    live = full["live"].values & ~dead[station]
+    for stretch in () if x is None else np.atleast_2d(arguments.numbers("x", x)):
+        start, end = _pair("x", stretch)
+        inside = (full["receiver_x"].values >= start) & (full["receiver_x"].values <= end)
+        if not inside.any():
+            raise DaskseisError(f"no receiver lies between x = {start:g} and {end:g} m. Check x.")
+        live &= ~inside
+    gapped = full.assign_coords(live=full["live"].variable.copy(data=live))
+    return drop_added_dims(map_traces(_scale, gapped, name="add_gaps"), survey)
+
+
+def _stations(points: np.ndarray) -> tuple[np.ndarray, int]:
+    """Station numbers for (shot, receiver, 3) positions, in order of x, y and z; and how many there are.
+
+    Where positions are unknown, each channel is a station.
+    """
+    flat = points.reshape(-1, 3)
+    known = np.isfinite(flat).all(axis=1)
+    station = np.tile(np.arange(points.shape[1]), len(points))
+    if known.any():
+        flat = flat[known] - flat[known].min(axis=0)
+        # A moving spread reaches one peg by different sums, which differ in their last digits.
+        pegs = np.rint(flat / (1e-7 * 2.0 ** np.ceil(np.log2(flat.max() or 1)))).astype(np.int64)
+        order = np.lexsort(pegs.T[::-1])
+        rank = np.cumsum(np.r_[False, np.diff(pegs[order], axis=0).any(axis=1)])
+        station[np.flatnonzero(known)[order]] = rank
+        station[~known] = rank[-1] + 1 + np.unique(station[~known], return_inverse=True)[1]
+    return station.reshape(points.shape[:2]), int(station.max()) + 1
+
+
+def _earlier(survey: xr.DataArray, name: str, default: float) -> Any:
+    """What an earlier use of the same spoiler left in a coordinate."""
+    sizes = {dim: survey.sizes[dim] for dim in DIMS[:2]}
+    return survey[name].variable.set_dims(sizes).values if name in survey.coords else default
+
+
+def _marked(survey: xr.DataArray, name: str, values: np.ndarray, meaning: str, units: str) -> xr.DataArray:
+    return survey.assign_coords({name: (DIMS[:2], values, {"long_name": meaning, "units": units})})
+
+
+def _random(seed: int, purpose: str, *more: int) -> np.random.Generator:
+    """A generator of its own for each purpose, so that spoilers with one seed are not correlated."""
+    return np.random.default_rng([_whole("seed", seed, 0), zlib.crc32(purpose.encode()), *more])
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if (number := arguments.number(name, value)) < least or number % 1:
+        raise DaskseisError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def _not_negative(name: str, value: Any) -> float:
+    if (number := arguments.number(name, value)) < 0:
+        raise DaskseisError(f"{name} must be zero or more, not {number:g}.")
+    return number
+
+
+def _share(fraction: float, count: int) -> int:
+    if (fraction := _not_negative("fraction", fraction)) > 1:
+        raise DaskseisError(f"fraction must lie between 0 and 1, not {fraction:g}. For 10%, give 0.1.")
+    return round(fraction * count)
+
+
+def _pair(name: str, value: Any) -> tuple[float, float]:
+    pair = arguments.numbers(name, value)
+    if pair.shape != (2,) or pair[0] > pair[1]:
+        raise DaskseisError(f"{name} must be two numbers, the lower first, not {pair.tolist()}.")
+    return float(pair[0]), float(pair[1])
