@@ -63,3 +63,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small helper into the kernels that call it."""
     return numba.njit(nogil=True, fastmath=_FAST, error_model="numpy", forceinline=True)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Like `inline`, for the innermost loops: it counts no references to its arrays, and so cannot make any.
+
+    Numba otherwise leaves atomic counts around branches in a helper, which can cost more than its work.
+    """
+    options: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "forceinline": True, "_nrt": False}
+    return numba.njit(nogil=True, **options)(function)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from daskseis.kernels import simd
-from daskseis.kernels.jit import inline
+from daskseis.kernels.jit import inner
 
 PAD = 2
 """Zeros before and after each prepared row. Time t lies at position ``PAD + (t - t0) * oversample / dt``."""
@@ -46,7 +46,7 @@ def prepare(
     return rows
 
 
-@inline
+@inner
 def fetch(rows: np.ndarray, row: int, position: Any) -> Any:
     """Row number `row` (counting over all leading axes) at a vector of positions; zero outside the record."""
     length = rows.shape[-1]
