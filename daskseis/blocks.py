@@ -120,6 +120,7 @@ def sum_blocks(
     whole: Sequence[Hashable] = (),
     sizes: Mapping[Any, int] | None = None,
     chunks: Mapping[Any, int | tuple[int, ...]] | None = None,
+    combine: Callable[[Any, Any], Any] | None = None,
     finish: Callable[..., np.ndarray] | None = None,
     lazy: bool | None = None,
     **parameters: Any,
@@ -128,7 +129,8 @@ def sum_blocks(
 
     The kernel returns one block's share, with axes `dims`. With `finish` it returns a tuple of any arrays
     instead; each is added up, and ``finish(*sums)`` makes the block. `sizes` gives the lengths of new axes.
-    With ``lazy=True`` the result is a Dask array even for NumPy-backed input.
+    `combine` takes the place of adding. With ``lazy=True`` the result is a Dask array even for
+    NumPy-backed input.
     """
     present = {dim for array in inputs for dim in array.dims}
     single = (present - set(dims) - set(over)) | set(whole)
@@ -142,11 +144,11 @@ def sum_blocks(
         adjust_chunks={},
         parameters=parameters,
     )
-    total = fold_blocks(shares, len(over), _add, finish=finish, name=f"{name}_sum", dtype=dtype)
+    total = _fold_blocks(shares, len(over), combine or _add, finish=finish, name=f"{name}_sum", dtype=dtype)
     return total if lazy or any(map(is_lazy, inputs)) else compute_here(total)
 
 
-def fold_blocks(
+def _fold_blocks(
     shares: Any,
     axes: int,
     combine: Callable[[Any, Any], Any],
@@ -197,7 +199,9 @@ def scan_tiles(
     `start` is the index of the tile's first cell in the array; `core` holds the slices without the halo.
     """
     lengths = tuple(even_chunks(size, tiles[dim]) for dim, size in array.sizes.items())
-    depths = [min(halos.get(dim, 0), *cut) * (len(cut) > 1) for dim, cut in zip(array.dims, lengths, strict=True)]
+    depths = [
+        min(halos.get(dim, 0), *cut) * (len(cut) > 1) for dim, cut in zip(array.dims, lengths, strict=True)
+    ]
     data = array.data.rechunk(lengths) if is_lazy(array) else da.from_array(array.data, lengths, name=False)
     if any(depths):
         data = da.overlap.overlap(data, dict(enumerate(depths)), "none", allow_rechunk=False)

@@ -1,0 +1,43 @@
+"""From sums over traces to power, amplitude or semblance."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+OVERSAMPLE = 2
+"""Traces are resampled to half their sample interval before they are interpolated linearly."""
+
+PARTS = {"amplitude": 1, "power": 2, "semblance": 3}
+"""How many of (real beam, imaginary beam, energy) each measure needs."""
+
+# The faint tails of a noise-free wavelet are perfectly coherent. This share of each trace's mean energy in
+# the denominator keeps their semblance near zero.
+_WATER_LEVEL = 1e-6
+
+
+def water_level(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What each trace (trace, time) adds to the summed energy wherever it is used."""
+    return 2 * _WATER_LEVEL * weights * np.mean(np.square(samples), axis=-1)
+
+
+def finish(sums: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The measure, from the parts `sums` (part, ...) and the summed weight; zero where no trace counts."""
+    scale = np.divide(1, weight, out=np.zeros(np.shape(weight), np.float32), where=weight > 0)
+    result = sums[0] * scale
+    if len(sums) == 1:
+        return result
+    result *= result
+    result += np.square(sums[1] * scale)
+    if len(sums) == 2:
+        return result
+    energy = sums[2] * scale
+    return np.minimum(np.divide(result, energy, out=np.zeros_like(result), where=energy > 0), 1)
+
+
+def describe(survey: xr.DataArray, measure: str, kind: str) -> dict[str, str]:
+    """Attributes of a result: its name and units, and the files that it came from."""
+    unit = str(survey.attrs.get("units", "1"))
+    units = {"power": "1" if unit == "1" else f"({unit})^2", "semblance": "1"}.get(measure, unit)
+    files = {"files": survey.attrs["files"]} if "files" in survey.attrs else {}
+    return {"long_name": f"{kind} {measure}", "units": units, "measure": measure, **files}
