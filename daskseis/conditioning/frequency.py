@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
+from daskseis.conditioning.traces import whole_number
 from daskseis.errors import DaskseisError
 from daskseis.kernels import filters
 from daskseis.labels import step
@@ -85,7 +86,7 @@ def time_variant_bandpass(
     """
     if not isinstance(corners, Mapping) or not corners:
         raise DaskseisError(
-            f"corners must map times to bands, as {{0.5: (8, 12, 80, 100), 2: (5, 8, 40, 60)}}, not {corners!r}."
+            f"corners must map times to bands, as {{1: (5, 9, 70, 90), 2: (5, 9, 40, 60)}}, not {corners!r}."
         )
     times = arguments.axis("the times in corners", list(corners))
     transfers = np.stack([_design(survey, band, kind, phase, order) for band in corners.values()])
@@ -112,7 +113,7 @@ def _design(
     if hertz.shape not in ((2,), (4,)):
         raise DaskseisError(f"corners must be four frequencies (or two for Butterworth), not {corners!r}.")
     shown = ", ".join(f"{corner:g}" for corner in hertz)
-    if hertz[0] < 0 or (np.diff(hertz) < 0).any() or hertz[:2].sum() == hertz[-2:].sum() * (hertz.size == 4):
+    if hertz[0] < 0 or (np.diff(hertz) < 0).any():
         raise DaskseisError(f"corners must rise from zero or more, but are {shown} Hz.")
     if hertz[0] == hertz[-1]:
         raise DaskseisError(f"corners must enclose a band, but are {shown} Hz.")
@@ -156,3 +157,44 @@ def _butterworth(cycles: np.ndarray, order: int) -> np.ndarray:
                 raise DaskseisError(f"these corners need {order} poles, which would ring. Move them apart.")
         sections.append(scipy.signal.butter(int(order), corner, side, output="sos", fs=1))
     return np.vstack(sections)
+
+
+@step
+def notch(
+    survey: xr.DataArray, frequency: float = 50, *, width: float = 2, harmonics: int = 1
+) -> xr.DataArray:
+    """Remove mains hum at `frequency` hertz, with zero phase.
+
+    A notch alone leaves hum at both ends of a record, while it settles. So a steady sinusoid is first fitted
+    to each trace and subtracted. The notch then takes what drifts: it is `scipy.signal.iirnotch` run both
+    ways, and halves the amplitude at two frequencies `width` hertz apart. With ``harmonics=3`` twice and
+    three times the frequency go too.
+
+    Examples
+    --------
+    >>> import daskseis as ds
+    >>> hum = np.sin(2 * np.pi * 50 * np.arange(500) * 0.002 + 1)
+    >>> bool(abs(notch(ds.from_arrays([hum], dt=0.002, source_x=0, receiver_x=0))).max() < 1e-5)
+    True
+    """
+    import scipy.signal
+
+    _, dt = sampling(survey)
+    frequency, width = arguments.positive("frequency", frequency), arguments.positive("width", width)
+    if (highest := frequency * whole_number("harmonics", harmonics)) * dt >= 0.5 * (1 - 1e-6):
+        raise DaskseisError(
+            f"a notch at {highest:g} Hz is not below the Nyquist frequency, {0.5 / dt:g} Hz. "
+            "Lower frequency or harmonics."
+        )
+    if width >= frequency:
+        raise DaskseisError(f"width, {width:g} Hz, must be less than frequency, {frequency:g} Hz.")
+    cycles, count = frequency * dt * np.arange(1, int(harmonics) + 1), survey.sizes["time"]
+    sections = np.array([np.r_[scipy.signal.iirnotch(f, f / (width * dt), fs=1)] for f in cycles])
+    transfer = filters.transfer(filters.recursive(sections, count, causal=False, power=2))
+    return map_traces(_notch, survey, name="notch", cycles=cycles, transfer=transfer)
+
+
+def _notch(samples: np.ndarray, live: np.ndarray, *, cycles: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+    phase = 2 * np.pi * np.outer(np.arange(samples.shape[-1]), cycles)
+    basis = np.linalg.qr(np.hstack([np.cos(phase), np.sin(phase)]))[0]
+    return filters.convolve((samples - samples @ basis @ basis.T).astype(np.float32), transfer)

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daskseis import arguments, blocks, geometry
 from daskseis.conditioning.traces import per_trace
 from daskseis.errors import DaskseisError, warn
 from daskseis.kernels import shifting
 from daskseis.labels import step
-from daskseis.survey import map_traces, sampling
+from daskseis.survey import DIMS, RECEIVER, SOURCE, drop_added_dims, map_traces, sampling, standard
 
 
 @step
@@ -49,3 +50,81 @@ def _shift(samples: np.ndarray, live: np.ndarray, delays: np.ndarray) -> np.ndar
     if not np.isfinite(delays).all():
         raise DaskseisError("seconds is not finite for some live traces. Fill those values, or kill them.")
     return shifting.delay(samples, delays)
+
+
+@step
+def elevation_statics(
+    survey: xr.DataArray,
+    *,
+    datum: float,
+    velocity: float,
+    weathering_velocity: float | None = None,
+    weathering_thickness: float | xr.DataArray | None = None,
+) -> xr.DataArray:
+    """Shift traces as if sources and receivers had stood on a flat datum, for vertical rays.
+
+    Each end of a trace adds ``-(h / weathering_velocity + (elevation - h - datum) / velocity)``, where h is
+    the weathered thickness under it. The result has that sum as its ``static`` coordinate, and its sources
+    and receivers at the datum.
+
+    Parameters
+    ----------
+    datum
+        Elevation in metres, positive upwards: the datum lies at ``z = -datum``.
+    velocity
+        The replacement velocity in m/s.
+    weathering_velocity, weathering_thickness
+        A slow layer to strip off, in m/s and metres. The thickness is one number, or a DataArray along
+        ``x``, the distance along the line; it counts from each source and receiver downwards.
+
+    Examples
+    --------
+    >>> import daskseis as ds
+    >>> hill = dict(source_x=0, source_z=-110, receiver_x=[0, 50], receiver_z=[-110, -130])
+    >>> survey = ds.from_arrays(np.zeros((2, 100)), dt=0.002, **hill)
+    >>> elevation_statics(survey, datum=100, velocity=2000).static.values
+    array([[-0.01, -0.02]])
+    """
+    original, survey = survey, standard(survey)
+    datum, velocity = arguments.number("datum", datum), arguments.positive("velocity", velocity)
+    if (weathering_velocity is None) != (weathering_thickness is None):
+        raise DaskseisError("give weathering_velocity and weathering_thickness together, or neither.")
+    geometry.require_positions(survey, "elevation_statics")
+    live = survey["live"].values
+    static = np.zeros(live.shape)
+    for names in (SOURCE, RECEIVER):
+        x, y, z = (np.broadcast_to(survey[n].values.reshape(len(live), -1), live.shape)[live] for n in names)
+        static[live] += (z + datum) / velocity
+        if weathering_thickness is not None:
+            delay = 1 / arguments.positive("weathering_velocity", weathering_velocity) - 1 / velocity
+            static[live] -= delay * _thickness(weathering_thickness, geometry.fit_line(survey).along(x, y))
+    if np.ptp(z) > np.hypot(np.ptp(x), np.ptp(y)):
+        raise DaskseisError(
+            "elevation_statics is for surface spreads, but these receivers are in a borehole."
+        )
+    attrs = {"long_name": "static shift", "units": "s"}
+    result = shift(survey, xr.DataArray(static, dims=DIMS[:2])).assign_coords(
+        static=(DIMS[:2], static + (survey["static"].values if "static" in survey.coords else 0), attrs),
+        source_z=xr.full_like(survey["source_z"].variable, -datum),
+        receiver_z=xr.full_like(survey["receiver_z"].variable, -datum),
+    )
+    return drop_added_dims(result, original)
+
+
+def _thickness(thickness: float | xr.DataArray, x: np.ndarray) -> np.ndarray:
+    name = "weathering_thickness"
+    if not isinstance(thickness, xr.DataArray) or thickness.ndim == 0:
+        known, values = x[:1], np.array([arguments.number(name, thickness)])
+    elif thickness.dims == ("x",) and "x" in thickness.coords:
+        thickness = thickness.sortby("x")
+        known, values = thickness["x"].values, arguments.numbers(name, blocks.in_memory(thickness))
+        if max(known[0] - x.min(), x.max() - known[-1]) > 1e-6 * np.ptp(known):
+            raise DaskseisError(
+                f"{name} covers x from {known[0]:g} to {known[-1]:g} m, but stations lie from {x.min():g} to "
+                f"{x.max():g} m. Extend it."
+            )
+    else:
+        raise DaskseisError(f"{name} must be a number or a DataArray along x, not {thickness.dims}.")
+    if values.min() < 0:
+        raise DaskseisError(f"{name} must be zero or more, not {values.min():g} m.")
+    return np.interp(x, known, values)

@@ -48,7 +48,7 @@ def per_trace(array: xr.DataArray, name: str, value: ArrayLike | xr.DataArray) -
 def _by_label(array: xr.DataArray, name: str, value: xr.DataArray, live: xr.Variable) -> xr.Variable:
     places = {}
     for dim in value.dims:
-        labels = array.coords[dim] if dim in array.coords else None
+        labels = array.coords[dim] if dim in set(array.coords) else None
         if dim in live.dims and (labels is None or dim not in value.indexes):
             if value.sizes[dim] != live.sizes[dim]:
                 raise DaskseisError(
@@ -89,3 +89,34 @@ def duration(name: str, value: float | None, default: float) -> float:
     if seconds < 0:
         raise DaskseisError(f"{name} must be zero or more seconds, not {seconds:g}.")
     return seconds
+
+
+def whole_number(name: str, value: int, *, odd: bool = False) -> int:
+    """A count of one or more."""
+    number = arguments.number(name, value)
+    if number < 1 or number % 1 or (odd and number % 2 == 0):
+        raise DaskseisError(
+            f"{name} must be {'an odd' if odd else 'a whole'} number from 1 up, not {value!r}."
+        )
+    return int(number)
+
+
+def velocity_function(array: xr.DataArray, velocity: float | xr.DataArray) -> np.ndarray:
+    """One velocity, or a DataArray along time, at each time of `array`. Its end values hold beyond it."""
+    if not isinstance(velocity, xr.DataArray) or velocity.ndim == 0:
+        return np.full(array.sizes["time"], arguments.positive("velocity", velocity))
+    if velocity.dims != ("time",) or "time" not in velocity.coords:
+        raise DaskseisError(
+            f"velocity must be a number or a DataArray with a time coordinate alone, not {velocity.dims}. "
+            "Average it over its other dimensions."
+        )
+    velocity = velocity.sortby("time")
+    times, values = velocity["time"].values, arguments.numbers("velocity", blocks.in_memory(velocity))
+    arguments.positive("velocity", values.min())
+    wanted = array["time"].values
+    if times.size > 1 and (times[0] > wanted[-1] or times[-1] < wanted[0]):
+        raise DaskseisError(
+            f"velocity covers {times[0]:g} to {times[-1]:g} s, but the data {wanted[0]:g} to "
+            f"{wanted[-1]:g} s. Give its times in seconds."
+        )
+    return np.interp(wanted, times, values)

@@ -31,7 +31,7 @@ def recursive(sections: np.ndarray, count: int, *, causal: bool, power: int = 1)
     slowest = max(np.abs(np.roots(section[3:])).max() for section in sections)
     ringing = min(25 / max(1 - slowest, 1e-12), 2**21)
     length = 2 * scipy.fft.next_fast_len(int(max(4 * count, ringing)), real=True)
-    amplitude = np.abs(scipy.signal.freqz_sos(sections, length // 2 + 1, include_nyquist=True)[1])
+    amplitude = np.abs(scipy.signal.freqz_sos(sections, 2 * np.pi * scipy.fft.rfftfreq(length))[1])
     return scipy.fft.irfft(amplitude**power, length)[np.arange(1 - count, count)]
 
 

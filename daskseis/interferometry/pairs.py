@@ -1,0 +1,159 @@
+"""The graph that sums correlations over shots.
+
+A block of shots is transformed once, and serves every tile of virtual sources. Each tile keeps a running
+total rather than a tree of partial sums, because a partial sum is as large as the result: memory then holds
+the result and a block of shots per thread, however many shots there are.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import scipy.fft
+import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from daskseis import blocks
+from daskseis.interferometry.gates import Correlator
+from daskseis.kernels import correlation
+from daskseis.survey import usable
+
+# Each block of shots costs one inverse transform of the whole result, which this many shots' products equal.
+_SHOTS_PER_BLOCK = 80
+
+
+class _Spectra(NamedTuple):
+    """A block of shots at the stations that it occupies."""
+
+    stations: np.ndarray
+    present: np.ndarray
+    """(shot, station): whether there is a trace."""
+    sources: np.ndarray
+    receivers: np.ndarray
+    """Both are (frequency, shot, station); without a gate they are one array."""
+    weights: np.ndarray
+
+
+class _Sum(NamedTuple):
+    traces: np.ndarray
+    served: np.ndarray
+    """(source, receiver): whether any shot had both traces."""
+
+
+def sum_over_shots(
+    survey: xr.DataArray,
+    station: np.ndarray,
+    weights: np.ndarray,
+    arrivals: xr.Variable | None,
+    sources: np.ndarray,
+    live: np.ndarray,
+    correlator: Correlator,
+) -> Any:
+    """The (source, receiver, lag) array: lazy if the survey or the arrivals are.
+
+    `station` is that of each trace, or -1; `sources` are the stations wanted; `live` marks the pairs to keep.
+    """
+    count, budget = live.shape[1], blocks.block_bytes()
+    shots = blocks.even_chunks(len(station), min(_SHOTS_PER_BLOCK, 4 * budget // (4 * survey[0].size)))
+    tiles = blocks.even_chunks(sources.size, 2 * budget // (4 * correlator.length * count))
+    given = [survey.variable, *([] if arrivals is None else [arrivals])]
+    inputs = [da.asarray(each.data).rechunk((shots, *each.shape[1:])) for each in given]
+    token = tokenize(*inputs, station, weights, sources, live, correlator, tiles)
+    name, tasks = f"virtual_sources-{token}", {}
+
+    def add(label: str, index: tuple[int, ...], *call: Any) -> TaskRef:
+        key = (f"{label}-{token}", *index)
+        tasks[key] = Task(key, *call)
+        return TaskRef(key)
+
+    spectra = []
+    for block, part in enumerate(_slices(shots)):
+        data = [TaskRef((each.name, block, *[0] * (each.ndim - 1))) for each in inputs]
+        call = (_transform, correlator, station[part], weights[part], sources, *data)
+        spectra.append((add("shot_spectra", (block,), *call), np.unique(station[part])))
+    for tile, part in enumerate(_slices(tiles)):
+        total = None
+        for block, (reference, occupied) in enumerate(spectra):
+            if np.isin(sources[part], occupied).any():
+                share = add("correlate", (tile, block), _share, correlator, reference, sources[part], count)
+                total = share if total is None else add("add_shots", (tile, block), _add, total, share)
+        add("virtual_sources", (tile, 0, 0), _finish, total, live[part], correlator.lags)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
+    result = da.Array(
+        graph, name, (tiles, (count,), (correlator.lags,)), meta=np.empty((0, 0, 0), np.float32)
+    )
+    return result if any(map(blocks.is_lazy, given)) else blocks.compute_here(result)
+
+
+def _slices(lengths: tuple[int, ...]) -> list[slice]:
+    return [slice(end - length, end) for length, end in zip(lengths, np.cumsum(lengths), strict=True)]
+
+
+def _transform(
+    correlator: Correlator,
+    station: np.ndarray,
+    weights: np.ndarray,
+    wanted: np.ndarray,
+    block: np.ndarray,
+    arrivals: np.ndarray | None = None,
+) -> _Spectra:
+    stations = np.unique(station[station >= 0])
+    present = np.zeros((len(block), stations.size), bool)
+    receivers = np.empty((correlator.length // 2 + 1, *present.shape), np.complex64)
+    sources = receivers if correlator.gate is None else np.empty_like(receivers)
+    rows = np.empty((stations.size, correlator.length), np.float32)
+
+    def spectra(traces: np.ndarray, at: np.ndarray) -> np.ndarray:
+        rows.fill(0)
+        rows[np.searchsorted(stations, at), : block.shape[-1]] = traces
+        return scipy.fft.rfft(rows).T
+
+    for shot, at in enumerate(station):
+        samples, live = usable(block[shot], at >= 0)
+        present[shot] = np.isin(stations, at[live])
+        receivers[:, shot] = spectra(samples[live], at[live])
+        if correlator.gate is not None:
+            live = live & np.isin(at, wanted)
+            gated = correlator.source_traces(
+                samples[live], None if arrivals is None else arrivals[shot, live]
+            )
+            sources[:, shot] = spectra(gated, at[live])
+    return _Spectra(stations, present, sources, receivers, weights)
+
+
+def _share(correlator: Correlator, block: _Spectra, sources: np.ndarray, count: int) -> _Sum:
+    here = np.isin(sources, block.stations)
+    columns = np.searchsorted(block.stations, sources[here])
+    factors = correlation.source_side(block.sources.take(columns, axis=2), correlator.water_level)
+    if (block.weights != 1).any():
+        factors *= block.weights[:, np.newaxis]
+    traces = correlation.summed_lags(factors, block.receivers, correlator.length, correlator.lags)
+    served = block.present[:, columns].T @ block.present
+    if served.shape == (sources.size, count):
+        return _Sum(traces, served)
+    whole = _Sum(
+        np.zeros((sources.size, count, correlator.lags), np.float32), np.zeros((sources.size, count), bool)
+    )
+    place = np.ix_(here, block.stations)
+    whole.traces[place], whole.served[place] = traces, served
+    return whole
+
+
+def _add(total: _Sum, share: _Sum) -> _Sum:
+    return _Sum(total.traces + share.traces, total.served | share.served)
+
+
+def _finish(total: _Sum | None, live: np.ndarray, lags: int) -> np.ndarray:
+    if total is None:
+        return np.zeros((*live.shape, lags), np.float32)
+    kept = live & total.served
+    if kept.all():
+        return total.traces
+    # A pair whose traces were all masked with NaN is marked live, and so must stay masked.
+    return np.where(
+        kept[..., np.newaxis], total.traces, np.float32(np.where(live, np.nan, 0))[..., np.newaxis]
+    )

@@ -1,0 +1,104 @@
+"""Gating traces, and correlating every pair of them as one matrix product per frequency."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.fft
+
+from daskseis.kernels.jit import kernel
+from daskseis.kernels.windows import ramp
+
+# An earlier arrival must have this many times the power of what precedes it, and this share of the peak's.
+_CONTRAST, _FLOOR = 20.0, 1e-5
+
+
+@kernel
+def onsets(rows: np.ndarray) -> np.ndarray:
+    """The sample at which the first arrival starts on each (trace, time) row; NaN for a silent one.
+
+    The trace, up to its peak, is split where two parts of steady power fit best (Akaike's criterion). The
+    earlier part is split again for as long as that finds a clear arrival, so a weak head wave is not
+    passed over for the ground roll behind it.
+    """
+    result = np.full(len(rows), np.nan)
+    energy = np.zeros(rows.shape[1] + 1)
+    for row in range(len(rows)):
+        peak, end = 0.0, 0
+        for i in range(rows.shape[1]):
+            power = np.float64(rows[row, i]) ** 2
+            energy[i + 1] = energy[i] + power
+            if power > peak:
+                peak, end = power, i + 1
+        if peak == 0:
+            continue
+        floor, first = _FLOOR * peak, True
+        while True:
+            best, split = np.inf, 0
+            for k in range(1, end):
+                before, after = energy[k] / k + floor, (energy[end] - energy[k]) / (end - k) + floor
+                cost = k * np.log(before) + (end - k) * np.log(after)
+                if cost < best and after > before:
+                    best, split = cost, k
+            if not first and (
+                split < 8
+                or (energy[end] - energy[split]) / (end - split) < _CONTRAST * (energy[split] / split + floor)
+            ):
+                break
+            end, first = split, False
+        result[row] = end
+    return result
+
+
+def periods(rows: np.ndarray) -> np.ndarray:
+    """The dominant period of each row, in samples: four times the lag at which it stops resembling itself.
+
+    The first lag is left out of the test, as white noise only shows at lag zero.
+    """
+    count = rows.shape[-1]
+    length = scipy.fft.next_fast_len(2 * count, real=True)
+    scaled = rows / np.maximum(np.abs(rows).max(axis=-1, keepdims=True), np.float32(1e-30))
+    likeness = scipy.fft.irfft(
+        np.abs(scipy.fft.rfft(scaled - scaled.mean(axis=-1, keepdims=True), length)) ** 2
+    )
+    after = np.maximum((likeness[:, :count] <= 0).argmax(axis=-1), 1)
+    above, below = (likeness[np.arange(len(rows)), after - side] for side in (1, 0))
+    return 4 * (after - 1 + np.clip(above / np.maximum(above - below, 1e-30), 0.5 * (after == 1), 1))
+
+
+def gated(rows: np.ndarray, arrivals: np.ndarray | None, gate: str, length: float | None) -> np.ndarray:
+    """The part of each (trace, time) row that a gate lets through. Times are in samples.
+
+    The direct wave is whole from half a `length` before its arrival to one `length` after it, and each edge
+    tapers over a further quarter. The direct wave and the coda add up to ``"direct+coda"``.
+    """
+    arrivals = np.nan_to_num(onsets(rows) if arrivals is None else arrivals)
+    lengths = 2 * periods(rows) if length is None else np.full(len(rows), length)
+    since = (np.arange(rows.shape[-1]) - arrivals[:, np.newaxis]) / lengths[:, np.newaxis]
+    if gate == "coda":
+        return rows * ramp(since - 1, 0.25)
+    opened = ramp(since + 0.75, 0.25)
+    return rows * (opened - ramp(since - 1, 0.25) if gate == "direct" else opened)
+
+
+def source_side(spectra: np.ndarray, water_level: float | None) -> np.ndarray:
+    """What multiplies a receiver's spectrum: conj(A), or conj(A) / (|A|^2 + water_level * mean |A|^2).
+
+    Frequency is the first axis.
+    """
+    if water_level is None:
+        return spectra.conj()
+    size = np.abs(spectra)
+    peak = np.maximum(size.max(axis=0), np.float32(1e-30))  # Squares must stay within float32.
+    power = (size / peak) ** 2
+    divisor = power + np.float32(water_level) * power.mean(axis=0)
+    return spectra.conj() / peak / np.where(divisor > 0, divisor, 1) / peak
+
+
+def summed_lags(sources: np.ndarray, receivers: np.ndarray, length: int, lags: int) -> np.ndarray:
+    """Spectra (frequency, shot, station) multiplied and summed over shots, as (source, receiver, lag)."""
+    product = np.empty((sources.shape[2], len(sources), receivers.shape[2]), np.complex64)
+    np.matmul(sources.transpose(0, 2, 1), receivers, out=product.transpose(1, 0, 2))
+    result = np.empty((sources.shape[2], receivers.shape[2], lags), np.float32)
+    for source, spectra in enumerate(product):
+        result[source] = scipy.fft.irfft(spectra.T, length)[:, :lags]
+    return result
