@@ -11,7 +11,11 @@ Examples
 """
 
 from daskseis.modelling.analytic import diffractions, direct_wave, ground_roll, head_waves, reflection
+from daskseis.modelling.bodies import add_box, add_dyke, add_layer, add_lens, add_polygon
+from daskseis.modelling.finite_differences import acoustic, elastic
 from daskseis.modelling.layout import acquisition
+from daskseis.modelling.models import gradient, layers, uniform
+from daskseis.modelling.random_media import add_von_karman
 from daskseis.modelling.spoilers import (
     add_gain_errors,
     add_gaps,
@@ -23,19 +27,30 @@ from daskseis.modelling.spoilers import (
 from daskseis.modelling.wavelets import damped_sine, minimum_phase, ricker
 
 __all__ = [
+    "acoustic",
     "acquisition",
+    "add_box",
+    "add_dyke",
     "add_gain_errors",
     "add_gaps",
+    "add_layer",
+    "add_lens",
     "add_noise",
     "add_noisy_traces",
+    "add_polygon",
     "add_position_errors",
     "add_statics",
+    "add_von_karman",
     "damped_sine",
     "diffractions",
     "direct_wave",
+    "elastic",
+    "gradient",
     "ground_roll",
     "head_waves",
+    "layers",
     "minimum_phase",
     "reflection",
     "ricker",
+    "uniform",
 ]

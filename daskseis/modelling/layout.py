@@ -102,22 +102,19 @@ def placed(survey: xr.DataArray) -> xr.DataArray:
 def record(
     kernel: Callable[..., np.ndarray],
     survey: xr.DataArray,
-    *inputs: xr.Variable,
+    *,
     name: str,
-    by_shot: bool = False,
     **parameters: Any,
 ) -> xr.DataArray:
-    """A survey like `survey`, filled by ``kernel(sources, receivers, live, *inputs, **parameters)``.
+    """A survey like `survey`, filled by ``kernel(sources, receivers, live, **parameters)``.
 
-    The samples of `survey` are never read. With `by_shot`, each task is one whole shot.
+    The samples of `survey` are never read.
     """
     full = placed(survey)
     sources, receivers = positions(full)
     traces = max(1, blocks.block_bytes() // (4 * full.sizes["time"]))
     chunks: dict[str, Any] = {"shot": max(1, traces // full.sizes["receiver"]), "receiver": traces}
-    if by_shot:
-        chunks = {"shot": 1, "receiver": -1}
-    elif full.chunks:
+    if full.chunks:
         chunks = dict(zip(DIMS[:2], full.chunks, strict=False))
     live = full["live"].variable
     data = blocks.map_blocks(
@@ -126,11 +123,19 @@ def record(
         xr.Variable(("shot", "axis"), sources),
         xr.Variable(("shot", "receiver", "axis"), receivers),
         live.chunk(chunks) if blocks.is_lazy(full) else live,
-        *inputs,
         name=name,
         sizes={"time": full.sizes["time"]},
         chunks=chunks,
         **parameters,
     )
+    return labelled(data, survey)
+
+
+def labelled(data: Any, survey: xr.DataArray, components: list[str] | None = None) -> xr.DataArray:
+    """Modelled samples under the coordinates of `survey`, after a leading axis if there are `components`."""
+    coords = {name: each for name, each in standard(survey).coords.variables.items() if name != "component"}
+    dims: tuple[str, ...] = DIMS
+    if components:
+        coords, dims = coords | {"component": xr.Variable("component", components)}, ("component", *DIMS)
     attrs = {"long_name": "amplitude", "units": "1"}
-    return drop_added_dims(xr.DataArray(data, full.coords, DIMS, "amplitude", attrs), survey)
+    return drop_added_dims(xr.DataArray(data, coords, dims, "amplitude", attrs), survey)

@@ -5,7 +5,6 @@ Faults of the ground and of geophones belong to the receiver station, so every s
 
 from __future__ import annotations
 
-import zlib
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from daskseis import arguments
 from daskseis.conditioning.statics import shift
 from daskseis.errors import DaskseisError, warn
 from daskseis.labels import step
+from daskseis.modelling import checks
 from daskseis.modelling.layout import positions
 from daskseis.survey import DIMS, RECEIVER, drop_added_dims, map_traces, sampling, standard
 
@@ -60,7 +60,9 @@ def add_noise(
     if (snr is None) == (rms is None) or (rms is not None and window is not None):
         raise DaskseisError("give the level of the noise either as snr, with an optional window, or as rms.")
     full = standard(survey)
-    level = {"snr": arguments.positive("snr", snr)} if rms is None else {"rms": _not_negative("rms", rms)}
+    level = (
+        {"snr": arguments.positive("snr", snr)} if rms is None else {"rms": checks.not_negative("rms", rms)}
+    )
     noisy = _noise(full, np.ones(full.shape[:2], bool), "add_noise", seed, window, band, **level)
     return drop_added_dims(noisy, survey)
 
@@ -89,7 +91,7 @@ def add_noisy_traces(
     """
     full = standard(survey)
     station, count = _stations(positions(full)[1])
-    bad = (_random(seed, "bad stations").permutation(count) < _share(fraction, count))[station]
+    bad = (checks.generator(seed, "bad stations").permutation(count) < _share(fraction, count))[station]
     noisy = _noise(full, bad, "add_noisy_traces", seed, None, band, snr=arguments.positive("snr", snr))
     bad = bad | _earlier(full, "noisy", False)
     return drop_added_dims(_marked(noisy, "noisy", bad, "trace was made noisy", "1"), survey)
@@ -98,20 +100,20 @@ def add_noisy_traces(
 def _noise(
     survey: xr.DataArray, chosen: np.ndarray, name: str, seed: int, window: Any, band: Any, **level: float
 ) -> xr.DataArray:
-    _random(seed, name)
+    checks.generator(seed, name)
     (_, dt), time = sampling(survey), survey["time"].values
     span: int | tuple[int, int] = (0, time.size)
     if window is not None and np.size(window) == 1:
         span = int(np.clip(round(arguments.positive("window", window) / dt), 1, time.size))
     elif window is not None:
-        start, end = _pair("window", window)
+        start, end = checks.pair("window", window)
         inside = np.flatnonzero((time >= start - 1e-6 * dt) & (time <= end + 1e-6 * dt))
         if not inside.size:
             raise DaskseisError(f"window {window} misses the record, {time[0]:g} to {time[-1]:g} s.")
         span = (int(inside[0]), int(inside[-1]) + 1)
     passed = None
     if band is not None:
-        low, high = _pair("band", band)
+        low, high = checks.pair("band", band)
         frequency = scipy.fft.rfftfreq(time.size, dt)
         if not (passed := (frequency >= low) & (frequency <= high)).any():
             raise DaskseisError(f"band {band} holds none of the record's frequencies, 0 to {0.5 / dt:g} Hz.")
@@ -144,7 +146,7 @@ def _add_noise(
 ) -> np.ndarray:
     noise = np.empty_like(samples)
     for shot, row in zip(shots, noise, strict=True):
-        _random(*stream, int(shot)).standard_normal(dtype=np.float32, out=row)
+        checks.generator(*stream, int(shot)).standard_normal(dtype=np.float32, out=row)
     if passed is not None:
         noise = scipy.fft.irfft(scipy.fft.rfft(noise) * passed, noise.shape[-1])
         noise /= np.float32(np.sqrt(passed.mean()))
@@ -195,11 +197,11 @@ def add_statics(
     full = standard(survey)
     sources, receivers = positions(full)
     station, count = _stations(receivers)
-    draw = _random(seed, "receiver statics").uniform(-1, 1, count)
-    static = _not_negative("maximum", maximum) * draw[station // _whole("block", block, 1)]
+    draw = checks.generator(seed, "receiver statics").uniform(-1, 1, count)
+    static = checks.not_negative("maximum", maximum) * draw[station // checks.whole("block", block, 1)]
     station, count = _stations(sources[np.newaxis])
-    draw = _random(seed, "source statics").uniform(-1, 1, count)
-    static += _not_negative("source_maximum", source_maximum) * draw[station.T]
+    draw = checks.generator(seed, "source statics").uniform(-1, 1, count)
+    static += checks.not_negative("source_maximum", source_maximum) * draw[station.T]
     shifted = shift(full, static)
     static = static + _earlier(full, "added_static", 0)
     return drop_added_dims(_marked(shifted, "added_static", static, "added static", "s"), survey)
@@ -220,8 +222,8 @@ def add_gain_errors(survey: xr.DataArray, *, deviation: float, seed: int = 0) ->
     """
     full = standard(survey)
     station, count = _stations(positions(full)[1])
-    variance = np.log1p(_not_negative("deviation", deviation) ** 2)
-    gain = _random(seed, "gains").lognormal(-variance / 2, np.sqrt(variance), count)[station]
+    variance = np.log1p(checks.not_negative("deviation", deviation) ** 2)
+    gain = checks.generator(seed, "gains").lognormal(-variance / 2, np.sqrt(variance), count)[station]
     scaled = map_traces(_scale, full, xr.Variable(DIMS[:2], gain), name="add_gain_errors")
     gain = gain * _earlier(full, "added_gain", 1)
     return drop_added_dims(_marked(scaled, "added_gain", gain, "added gain", "1"), survey)
@@ -248,10 +250,12 @@ def add_position_errors(
     >>> record = ground_roll(planted, velocity=440, wavelet=16).assign_coords(planned.coords)
     """
     full = standard(survey)
-    deviation = np.array([_not_negative(name, value) for name, value in zip("xyz", (x, y, z), strict=True)])
+    deviation = np.array(
+        [checks.not_negative(name, value) for name, value in zip("xyz", (x, y, z), strict=True)]
+    )
     receivers = positions(full)[1]
     station, count = _stations(receivers)
-    moved = receivers + deviation * _random(seed, "positions").standard_normal((count, 3))[station]
+    moved = receivers + deviation * checks.generator(seed, "positions").standard_normal((count, 3))[station]
     coords = {name: full[name].variable.copy(data=moved[..., axis]) for axis, name in enumerate(RECEIVER)}
     return drop_added_dims(full.assign_coords(coords), survey)
 
@@ -288,8 +292,10 @@ def add_gaps(
     """
     full = standard(survey)
     station, count = _stations(positions(full)[1])
-    fewest, most = (_whole("block", n, 1) for n in (_pair("block", block) if np.ndim(block) else [block] * 2))
-    random, killed = _random(seed, "gaps"), _share(fraction, count)
+    fewest, most = (
+        checks.whole("block", n, 1) for n in (checks.pair("block", block) if np.ndim(block) else [block] * 2)
+    )
+    random, killed = checks.generator(seed, "gaps"), _share(fraction, count)
     ends = np.unique(np.minimum(np.cumsum(random.integers(fewest, most + 1, killed)), killed))
     # Each gap gets a place of its own between the survivors, where there are enough, so that none merge.
     places = random.choice(count - killed + 1, ends.size, replace=ends.size > count - killed + 1)
@@ -297,7 +303,7 @@ def add_gaps(
     dead[np.repeat(np.sort(places), np.diff(ends, prepend=0)) + np.arange(killed)] = True
     live = full["live"].values & ~dead[station]
     for stretch in () if x is None else np.atleast_2d(arguments.numbers("x", x)):
-        start, end = _pair("x", stretch)
+        start, end = checks.pair("x", stretch)
         inside = (full["receiver_x"].values >= start) & (full["receiver_x"].values <= end)
         if not inside.any():
             raise DaskseisError(f"no receiver lies between x = {start:g} and {end:g} m. Check x.")
@@ -335,31 +341,7 @@ def _marked(survey: xr.DataArray, name: str, values: np.ndarray, meaning: str, u
     return survey.assign_coords({name: (DIMS[:2], values, {"long_name": meaning, "units": units})})
 
 
-def _random(seed: int, purpose: str, *more: int) -> np.random.Generator:
-    """A generator of its own for each purpose, so that spoilers with one seed are not correlated."""
-    return np.random.default_rng([_whole("seed", seed, 0), zlib.crc32(purpose.encode()), *more])
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if (number := arguments.number(name, value)) < least or number % 1:
-        raise DaskseisError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
-
-
-def _not_negative(name: str, value: Any) -> float:
-    if (number := arguments.number(name, value)) < 0:
-        raise DaskseisError(f"{name} must be zero or more, not {number:g}.")
-    return number
-
-
 def _share(fraction: float, count: int) -> int:
-    if (fraction := _not_negative("fraction", fraction)) > 1:
+    if (fraction := checks.not_negative("fraction", fraction)) > 1:
         raise DaskseisError(f"fraction must lie between 0 and 1, not {fraction:g}. For 10%, give 0.1.")
     return round(fraction * count)
-
-
-def _pair(name: str, value: Any) -> tuple[float, float]:
-    pair = arguments.numbers(name, value)
-    if pair.shape != (2,) or pair[0] > pair[1]:
-        raise DaskseisError(f"{name} must be two numbers, the lower first, not {pair.tolist()}.")
-    return float(pair[0]), float(pair[1])

@@ -1,0 +1,169 @@
+"""The 2-D acoustic wave equation, eighth order in space, inside a perfectly matched layer.
+
+The layer is that of Pasalic and McGarry (2010) for the second-order equation.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from daskseis.kernels import denormals, wavegrid
+from daskseis.kernels.jit import inline, kernel
+from daskseis.kernels.leapfrog import Clock
+from daskseis.kernels.simd import LANES, load, store
+
+THINNEST_LAYER = 14
+_SECOND = np.array([-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560])
+_FIRST = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])
+_HALO = 4
+# Each step trails the one before by this many rows, so that several pass over rows that are still in cache.
+_BAND = 2 * _HALO
+# The fields: pressure at even and odd steps, (velocity dt)^2, and two memories of the layer for each axis.
+_FIELDS = 7
+_SPEED, _SLOPE_Z, _CURVE_Z, _SLOPE_X, _CURVE_X = range(2, _FIELDS)
+
+
+def memory(axes: list[wavegrid.Axis]) -> int:
+    """The bytes that a shot needs."""
+    return 4 * (_FIELDS + 2) * math.prod(wavegrid.storage_shape(axes, _HALO))
+
+
+def stable_step(fastest: float, spacing: np.ndarray) -> float:
+    """A time step just inside the limit of stability."""
+    largest = 2 * np.abs(_SECOND).sum() - abs(_SECOND[0])
+    return float(0.95 * 2 / (fastest * np.sqrt(largest * np.sum(spacing**-2.0))))
+
+
+def solve(
+    velocity: np.ndarray,
+    axes: list[wavegrid.Axis],
+    clock: Clock,
+    source: np.ndarray,
+    receivers: np.ndarray,
+    signal: np.ndarray,
+    frequency: float,
+) -> np.ndarray:
+    """Pressure (receiver, reading) from a source that emits `signal`; `velocity` covers the whole grid."""
+    shape = wavegrid.storage_shape(axes, _HALO)
+    state = wavegrid.zeros(_FIELDS, *shape)
+    state[_SPEED][wavegrid.interior(axes, _HALO)] = (velocity * np.float32(clock.dt)) ** 2
+    down, across = axes
+    free = down.before == 0
+
+    def stations(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nodes, weights = down.interpolation(points[:, 0], 2 * _HALO)
+        if free:  # Pressure is odd about the surface.
+            nodes, weights = np.abs(nodes), weights * np.sign(nodes)
+        return wavegrid.footprint(
+            [(nodes, weights), across.interpolation(points[:, 1], 2 * _HALO)], shape, _HALO
+        )
+
+    _, index, weights = stations(source[np.newaxis])
+    weights = weights * state[_SPEED].ravel()[index] / (down.spacing * across.spacing)
+    emitter = wavegrid.by_depth(index, weights, shape, _HALO)
+    station, index, weights = stations(receivers)
+    reader = scipy.sparse.csr_array(
+        (weights.astype(np.float32), (station, index)), (len(receivers), math.prod(shape))
+    )
+    stencils = tuple(
+        tuple(np.r_[_SECOND / axis.spacing**2, _FIRST / axis.spacing].astype(np.float32)) for axis in axes
+    )
+    layers = tuple(axis.absorber(float(velocity.max()), frequency, clock.dt) for axis in axes)
+    # The layer's memory is differentiated, so it is felt a stencil's reach further in.
+    clear = tuple(
+        (int(inside[0]) + _HALO if axis.before else 0, int(inside[-1]) + 1 - _HALO)
+        for axis in axes
+        for inside in [np.flatnonzero(axis.depth() == 0)]
+    )
+    readings = np.empty((clock.readings, len(receivers)), np.float32)
+    for reading in range(clock.readings):
+        first, last = reading * clock.every, (reading + 1) * clock.every
+        _advance(state, first, last, stencils, layers, clear, free, emitter, signal)
+        readings[reading] = reader @ state[last % 2].ravel()
+    return readings.T
+
+
+@inline
+def _slope(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
+    total = c[5] * (load(state, at + stride) - load(state, at - stride))
+    total += c[6] * (load(state, at + 2 * stride) - load(state, at - 2 * stride))
+    total += c[7] * (load(state, at + 3 * stride) - load(state, at - 3 * stride))
+    return total + c[8] * (load(state, at + 4 * stride) - load(state, at - 4 * stride))
+
+
+@inline
+def _curvature(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
+    total = c[0] * load(state, at) + c[1] * (load(state, at + stride) + load(state, at - stride))
+    total += c[2] * (load(state, at + 2 * stride) + load(state, at - 2 * stride))
+    total += c[3] * (load(state, at + 3 * stride) + load(state, at - 3 * stride))
+    return total + c[4] * (load(state, at + 4 * stride) + load(state, at - 4 * stride))
+
+
+@inline
+def _remember(state: np.ndarray, at: int, derivative: Any, a: Any, b: Any) -> Any:
+    remembered = a * derivative + b * load(state, at)
+    store(state, at, remembered)
+    return remembered
+
+
+@kernel
+def _advance(
+    state: np.ndarray,
+    first: int,
+    last: int,
+    stencils: Any,
+    layers: Any,
+    clear: Any,
+    free: bool,
+    emitter: Any,
+    signal: np.ndarray,
+) -> None:
+    """Take the steps from `first` to `last` in one sweep down the grid."""
+    setting = denormals.flush()
+    (cz, cx), (layer_z, layer_x), ((top, bottom), (left, right)) = stencils, layers, clear
+    starts, indices, weights = emitter
+    rows, columns, stride = layer_z.shape[1], layer_x.shape[1], state.shape[2]
+    field, flat = state.shape[1] * stride, state.reshape(-1)
+    left, right = -(-left // LANES) * LANES, right // LANES * LANES
+    right = max(left, right)
+    for front in range(-_BAND, rows + (last - first) * _BAND, _BAND):
+        for step in range(first, last):
+            now, new = step % 2 * field, (step + 1) % 2 * field
+            band = front - (step - first) * _BAND
+            for row in range(max(band + _HALO, 0), min(band + _HALO + _BAND, rows)):
+                a, b, start = layer_z[0, row], layer_z[1, row], (row + _HALO) * stride + LANES
+                for at in range(start, start + (columns if a != 0 else 0), LANES):
+                    _remember(flat, _SLOPE_Z * field + at, _slope(flat, now + at, stride, cz), a, b)
+            for row in range(max(band, 0), min(band + _BAND, rows)):
+                start = (row + _HALO) * stride + LANES
+                for side in (range(0, left, LANES), range(right, columns, LANES)):
+                    for x in side:
+                        ax, bx = load(layer_x, x), load(layer_x, columns + x)
+                        _remember(
+                            flat, _SLOPE_X * field + start + x, _slope(flat, now + start + x, 1, cx), ax, bx
+                        )
+            for row in range(max(band, 0), min(band + _BAND, rows)):
+                a, b, start = layer_z[0, row], layer_z[1, row], (row + _HALO) * stride + LANES
+                absorbing = row < top or row >= bottom
+                for x in range(0, columns, LANES):
+                    at = start + x
+                    zz, xx = _curvature(flat, now + at, stride, cz), _curvature(flat, now + at, 1, cx)
+                    if absorbing:
+                        zz += _slope(flat, _SLOPE_Z * field + at, stride, cz)
+                        zz += _remember(flat, _CURVE_Z * field + at, zz, a, b)
+                    if x < left or x >= right:
+                        ax, bx = load(layer_x, x), load(layer_x, columns + x)
+                        xx += _slope(flat, _SLOPE_X * field + at, 1, cx)
+                        xx += _remember(flat, _CURVE_X * field + at, xx, ax, bx)
+                    drift = 2 * load(flat, now + at) - load(flat, new + at)
+                    store(flat, new + at, drift + load(flat, _SPEED * field + at) * (zz + xx))
+                for entry in range(starts[row], starts[row + 1]):
+                    flat[new + indices[entry]] += weights[entry] * signal[step]
+                if free and 0 < row <= _HALO:
+                    for at in range(new + start, new + start + columns, LANES):
+                        store(flat, at - 2 * row * stride, 0 - load(flat, at))
+    denormals.restore(setting)

@@ -1,0 +1,167 @@
+"""The grid that both finite-difference solvers use: absorbing edges, and stations between the nodes.
+
+Axes run z, [y], x, so that vectors lie along x. Positions are metres from the model's first node.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskseis.kernels.simd import LANES
+
+# Cells between the model's edge and the start of the damping, which keep it off stations at the edge.
+_GAP = 2
+# Damping grows as the cube of depth into the layer, to this many times velocity / spacing.
+_STRENGTH = 3.0
+# The loss, in nepers, that the most glancing path through a layer must suffer.
+_LOSS = 6.5
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The model's nodes `kept`, with `before` and `after` more for absorbing. None before is a free surface."""
+
+    spacing: float
+    kept: range
+    before: int
+    after: int
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return self.before + len(self.kept) + self.after
+
+    def depth(self, shift: float = 0) -> np.ndarray:
+        """How far each node, moved by `shift` cells, lies into an absorbing layer: from 0 to 1."""
+        at = np.arange(self.size) + shift
+        early = 1 - at / (self.before - _GAP) if self.before else 0
+        return np.clip(np.maximum(early, 1 - (self.size - 1 - at) / (self.after - _GAP)), 0, 1)
+
+    def damping(self, velocity: float, shift: float = 0) -> np.ndarray:
+        """The layer's rate of damping at each node, per second."""
+        return _STRENGTH * velocity / self.spacing * self.depth(shift) ** 3
+
+    def absorber(self, velocity: float, frequency: float, dt: float, shift: float = 0) -> np.ndarray:
+        """Rows a and b of a convolutional perfectly matched layer (Komatitsch and Martin 2007).
+
+        A derivative D is replaced by ``D + m``, where each step makes the memory ``m = a D + b m``.
+        """
+        damping = self.damping(velocity, shift)
+        total = damping + 0.5 * np.pi * frequency * (1.05 - self.depth(shift))
+        decay = np.exp(-total * dt)
+        return np.array([damping / total * (decay - 1), decay], np.float32)
+
+    def interpolation(
+        self, position: np.ndarray, points: int, shift: float = 0, one_sided: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and Lagrange weights (station, point) for a field that lies `shift` cells past the nodes.
+
+        With `one_sided`, a station too near the first node uses the first four instead.
+        """
+        at = position / self.spacing - self.kept.start + self.before - shift
+        at = np.where(np.abs(at - np.rint(at)) < 1e-6, np.rint(at), at)
+        first = np.floor(at).astype(np.int64) - points // 2 + 1
+        near = one_sided & (first < 0)
+        first[near] = 0
+        weights = _lagrange(at - first, points)
+        if near.any():
+            weights[near] = np.pad(_lagrange(at[near], 4), ((0, 0), (0, points - 4)))
+        return first[:, np.newaxis] + np.arange(points), weights
+
+
+def _lagrange(at: np.ndarray, points: int) -> np.ndarray:
+    factors = [[(at - m) / (n - m) for m in range(points) if m != n] for n in range(points)]
+    return np.prod(factors, axis=1).T
+
+
+def plan(
+    shape: tuple[int, ...],
+    spacing: np.ndarray,
+    source: np.ndarray,
+    receivers: np.ndarray,
+    reach: float,
+    free_surface: bool,
+    thinnest: int,
+) -> list[Axis]:
+    """The grid for one shot. It leaves out what no path of length `reach` to a receiver can touch."""
+    axes = []
+    for n, (count, step) in enumerate(zip(shape, spacing, strict=True)):
+        here, there = source[n] / step, receivers[:, n] / step
+        low = min((here + there.min() - reach / step) / 2, here, there.min())
+        high = max((here + there.max() + reach / step) / 2, here, there.max())
+        kept = range(max(0, math.floor(low) - 8), min(count, math.ceil(high) + 9))
+        along = np.linalg.norm(np.delete(receivers - source, n, axis=1), axis=1) / step
+        before = _thickness(here + there - 2 * kept.start, along, thinnest)
+        after = _thickness(2 * (kept.stop - 1) - here - there, along, thinnest)
+        if free_surface and n == 0 and kept.start == 0:
+            before = 0
+        if n == len(shape) - 1:
+            spare = -(before + len(kept) + after) % LANES
+            before, after = before + spare // 2, after + spare - spare // 2
+        axes.append(Axis(float(step), kept, before, after))
+    return axes
+
+
+def _thickness(across: np.ndarray, along: np.ndarray, cells: int) -> int:
+    """A layer absorbs as the cosine of the angle of incidence, so a long spread beside it needs more cells."""
+    while True:
+        normal = across + 2 * (cells + _GAP)
+        if _STRENGTH / 2 * cells * (normal / np.hypot(normal, along)).min() >= _LOSS:
+            return cells + _GAP
+        cells += 1
+
+
+def extend(values: np.ndarray, axes: list[Axis]) -> np.ndarray:
+    """A property of the model on the grid, its edges continued through the absorbing layers."""
+    kept = values[tuple(slice(axis.kept.start, axis.kept.stop) for axis in axes)]
+    return np.pad(
+        np.ascontiguousarray(kept, np.float32), [(axis.before, axis.after) for axis in axes], "edge"
+    )
+
+
+def storage_shape(axes: list[Axis], halo: int) -> tuple[int, ...]:
+    """The shape of one field with its border of zeros: `halo` nodes in z and y, and a vector before each row."""
+    # An odd number of cache lines to the row keeps neighbouring rows out of each other's cache sets.
+    return (*(axis.size + 2 * halo for axis in axes[:-1]), LANES * ((axes[-1].size // LANES + 1) | 1))
+
+
+def interior(axes: list[Axis], halo: int) -> tuple[slice, ...]:
+    """Where the nodes lie in a stored field."""
+    return (*(slice(halo, halo + axis.size) for axis in axes[:-1]), slice(LANES, LANES + axes[-1].size))
+
+
+def zeros(*shape: int) -> np.ndarray:
+    """Float32 zeros that start on a cache line, with a spare vector after them."""
+    size = math.prod(shape)
+    raw = np.zeros(size + 2 * LANES, np.float32)
+    start = -raw.ctypes.data % (4 * LANES) // 4
+    return raw[start : start + size].reshape(shape)
+
+
+def footprint(
+    along_axes: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, ...], halo: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Station, flat index in a stored field, and weight, from each axis's `Axis.interpolation`."""
+
+    def spread(n: int, values: np.ndarray) -> np.ndarray:
+        return np.expand_dims(values, [1 + other for other in range(len(shape)) if other != n])
+
+    borders = [halo] * (len(shape) - 1) + [LANES]
+    nodes = [spread(n, each[0] + borders[n]) for n, each in enumerate(along_axes)]
+    weights = functools.reduce(np.multiply, (spread(n, each[1]) for n, each in enumerate(along_axes)))
+    used = np.nonzero(weights)
+    return used[0], np.ravel_multi_index(nodes, shape)[used], weights[used]
+
+
+def by_depth(
+    index: np.ndarray, weights: np.ndarray, shape: tuple[int, ...], halo: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A source's indices and weights in order of depth, after where each depth's share of them starts."""
+    level = index % math.prod(shape) // math.prod(shape[1:]) - halo
+    order = np.argsort(level, kind="stable")
+    starts = np.searchsorted(level[order], np.arange(shape[0] - 2 * halo + 1))
+    return starts, index[order], weights[order].astype(np.float32)

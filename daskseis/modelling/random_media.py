@@ -1,0 +1,100 @@
+"""Random heterogeneity with a von Karman correlation."""
+
+from __future__ import annotations
+
+import math
+from typing import TypeVar
+
+import numpy as np
+import scipy.fft
+import scipy.special
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskseis import arguments
+from daskseis.errors import DaskseisError
+from daskseis.labels import step
+from daskseis.modelling import checks, models, resources
+
+M = TypeVar("M", xr.DataArray, xr.Dataset)
+
+
+@step
+def add_von_karman(
+    model: M,
+    *,
+    deviation: float,
+    correlation_length: ArrayLike,
+    two_valued: bool = False,
+    hurst: float = 0.5,
+    seed: int = 0,
+) -> M:
+    """Add a random field to the velocity. Shear velocity keeps its ratio to it, and density stays.
+
+    The field's correlation at a lag of r correlation lengths is ``2^(1 - H) r^H K_H(r) / Gamma(H)`` (Goff and
+    Jordan 1988). For the default Hurst number H that is ``exp(-r)``.
+
+    Parameters
+    ----------
+    deviation
+        The field's standard deviation in m/s. Its mean is zero.
+    correlation_length
+        In metres: one value, or one for each of x, [y] and z.
+    two_valued
+        Make patches of plus and minus `deviation` in equal shares, in place of a Gaussian field. Their faces
+        have the reflection coefficient ``deviation / velocity``. The correlation is still the one above.
+    hurst
+        From near 0 (rough) to 1 (smooth). A two-valued field has sharp faces, so at most 0.5.
+    seed
+        Chooses the draw, which also depends on the grid.
+
+    Examples
+    --------
+    >>> host = models.uniform(6000, x=range(0, 2000, 10), z=range(0, 2000, 10))
+    >>> np.unique(add_von_karman(host, deviation=200, correlation_length=(300, 60), two_valued=True))
+    array([5800., 6200.], dtype=float32)
+    """
+    grid, variables = models.unpack(model)
+    deviation, two_valued = checks.not_negative("deviation", deviation), checks.flag("two_valued", two_valued)
+    lengths = arguments.numbers("correlation_length", correlation_length).ravel()
+    if lengths.size not in (1, len(grid)) or lengths.min() <= 0:
+        raise DaskseisError(
+            f"correlation_length must be above zero: one value, or one for each of {', '.join(grid)}; "
+            f"not {lengths.tolist()}."
+        )
+    if (hurst := arguments.positive("hurst", hurst)) > (most := 0.5 if two_valued else 1):
+        raise DaskseisError(f"hurst must be at most {most:g} for this kind of field, not {hurst:g}.")
+    cells = lengths / [nodes[1] - nodes[0] for nodes in grid.values()]
+    field = _gaussian(variables["velocity"].shape, cells, hurst, two_valued, checks.generator(seed, "medium"))
+    field = np.where(field > np.median(field), 1, -1) if two_valued else (field - field.mean()) / field.std()
+    values = {name: variable.values for name, variable in variables.items()}
+    velocity = values["velocity"] + deviation * field
+    if velocity.min() <= 0:
+        raise DaskseisError(
+            f"deviation {deviation:g} takes the velocity to {velocity.min():.0f} m/s. Lower it."
+        )
+    if "shear_velocity" in values:
+        values["shear_velocity"] = values["shear_velocity"] * velocity / values["velocity"]
+    return models.pack(grid, values | {"velocity": velocity})
+
+
+def _gaussian(
+    shape: tuple[int, ...], cells: np.ndarray, hurst: float, clipped: bool, random: np.random.Generator
+) -> np.ndarray:
+    """White noise coloured by the spectrum of the sampled correlation, on a grid too large to wrap round."""
+    halves = [
+        scipy.fft.next_fast_len(math.ceil(max(n + min(6 * a, n), min(12 * a, 4 * n)) / 2))
+        for n, a in zip(shape, cells, strict=True)
+    ]
+    resources.require(24 * math.prod(2 * half for half in halves), "the random field", shape)
+    squares = np.ix_(*((np.arange(half + 1) / a) ** 2 for half, a in zip(halves, cells, strict=True)))
+    lag = np.maximum(np.sqrt(sum(squares)), 1e-300)
+    correlation = 2 ** (1 - hurst) / math.gamma(hurst) * lag**hurst * scipy.special.kv(hurst, lag)
+    correlation.flat[0] = 1
+    if clipped:  # Keeping only the sign turns a correlation c into (2 / pi) arcsin(c).
+        correlation = np.sin(np.pi / 2 * correlation)
+    # The correlation is even along every axis, so one corner of it gives one corner of its spectrum.
+    amplitude = np.sqrt(np.maximum(scipy.fft.dctn(correlation, 1), 0)).astype(np.float32)
+    amplitude = np.pad(amplitude, [(0, half - 1) for half in halves[:-1]] + [(0, 0)], "reflect")
+    noise = random.standard_normal([2 * half for half in halves], np.float32)
+    return scipy.fft.irfftn(scipy.fft.rfftn(noise) * amplitude)[tuple(map(slice, shape))].astype(np.float64)
