@@ -1,0 +1,96 @@
+"""RMS velocities as users give them, brought onto the midpoints and times of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from daskseis import arguments, blocks, sorting
+from daskseis.errors import DaskseisError
+from daskseis.survey import live_traces
+
+RmsVelocity = float | Mapping[float, float] | xr.DataArray
+
+
+def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
+    """`velocity` as float64 on the (cmp, time) of `data`, or on (time) alone. It stays lazy if it is lazy."""
+    time = data["time"].values.astype(np.float64)
+    if isinstance(velocity, Mapping):
+        times = arguments.axis("the times in velocity", list(velocity))
+        values = _checked(arguments.numbers("velocity", list(velocity.values())))
+        return xr.Variable("time", np.interp(time, np.sort(times), values[np.argsort(times)]))
+    if not isinstance(velocity, xr.DataArray):
+        values = arguments.numbers("velocity", velocity)
+        if values.size > 1 and values.shape != time.shape:
+            raise DaskseisError(
+                f"velocity has {values.size} values but no labels. Give one number, {{time: velocity}}, or a "
+                "DataArray along time or (cmp, time)."
+            )
+        return xr.Variable("time", _checked(values.ravel()) * np.ones(time.size))
+    if not set(velocity.dims) <= {"cmp", "time"}:
+        hint = " Depth models are for migrate_depth." if "z" in velocity.dims else ""
+        raise DaskseisError(f"velocity must be an RMS field along (cmp, time), not {velocity.dims}.{hint}")
+    if not blocks.is_lazy(velocity):
+        _checked(velocity.values)
+
+    known = _axis(velocity, data, "time", time[time >= 0]) if "time" in velocity.dims else time[:1]
+    field = velocity.variable.set_dims({"cmp": 1, "time": 1} | dict(velocity.sizes)).transpose("cmp", "time")
+    if "cmp" not in velocity.dims:
+        rows, share, chunks = np.zeros((1, 2), int), np.zeros(1), (1,)
+    else:
+        wanted = data["cmp"].values.astype(np.float64)
+        used = live_traces(data).transpose("cmp", ...).values.reshape(wanted.size, -1).any(axis=1)
+        places = _axis(velocity, data, "cmp", wanted[used])
+        order = np.argsort(places)
+        position = np.interp(wanted, places[order], np.arange(order.size))
+        rows = order[np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int)]
+        share, chunks = position % 1, data.variable.chunksizes.get("cmp", (wanted.size,))
+    # Each block of data waits only for the velocities beside it, so picking and stacking can stream.
+    pairs = sorting.take_traces(field.data, rows, chunks, name="velocity_rows")
+    values = blocks.map_blocks(
+        _interpolate,
+        ("cmp", "time"),
+        xr.Variable(("cmp", "side", "known"), pairs),
+        xr.Variable("cmp", share),
+        xr.Variable("known", known),
+        xr.Variable("time", time),
+        name="velocity_field",
+        dtype=np.float64,
+    )
+    return xr.Variable(("cmp", "time"), values) if "cmp" in velocity.dims else xr.Variable("time", values[0])
+
+
+def _checked(values: np.ndarray) -> np.ndarray:
+    if (lowest := arguments.numbers("velocity", values).min()) <= 0:
+        raise DaskseisError(f"velocity must be above zero, but holds {lowest:g} m/s.")
+    return values
+
+
+def _axis(velocity: xr.DataArray, data: xr.DataArray, dim: str, needed: np.ndarray) -> np.ndarray:
+    """The field's labels along `dim`. They may stop one step short of what is needed, but no more."""
+    if dim not in velocity.coords:
+        if velocity.sizes[dim] != data.sizes[dim]:
+            raise DaskseisError(
+                f"velocity has no {dim} coordinate, and is not as long as the data. Label it."
+            )
+        return data[dim].values.astype(np.float64)
+    known = arguments.axis(f"the {dim} of velocity", velocity[dim].values)
+    if needed.size:
+        step = np.diff(np.sort(known)).max(initial=0)
+        slack = min(step, 0.25 * np.ptp(needed)) + 1e-6 * step
+        if needed.min() < known.min() - slack or needed.max() > known.max() + slack:
+            units = "s" if dim == "time" else "m"
+            raise DaskseisError(
+                f"velocity covers {dim} {known.min():g} to {known.max():g} {units}, but the data run from "
+                f"{needed.min():g} to {needed.max():g} {units}. Select less data, or hold the end values: "
+                f"velocity.reindex({dim}=data.{dim}, method='nearest')."
+            )
+    return known
+
+
+def _interpolate(pairs: np.ndarray, share: np.ndarray, known: np.ndarray, time: np.ndarray) -> np.ndarray:
+    order = np.argsort(known)
+    left, right = _checked(pairs).astype(np.float64)[..., order].transpose(1, 0, 2)
+    return np.array([np.interp(time, known[order], row) for row in left + share[:, None] * (right - left)])
