@@ -1,0 +1,7 @@
+"""Depth velocity models without hand picking: the CRS stack, automatic picks and stereotomography."""
+
+from daskseis.tomography.crs import crs_stack
+from daskseis.tomography.picking import pick_events
+from daskseis.tomography.stereo import stereotomography
+
+__all__ = ["crs_stack", "pick_events", "stereotomography"]

@@ -1,0 +1,175 @@
+"""The iterations of stereotomography, in the scaled units of `kernels.ray_pairs`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import xarray as xr
+
+from daskseis import blocks
+from daskseis.kernels import ray_pairs
+from daskseis.kernels.ray_pairs import Fit
+from daskseis.tomography.splines import Axis, Field
+
+# Cell sizes from coarse to fine, as multiples of the last. The first has one cell. It comes twice, since
+# the depth that the cells must span is not known until the velocity roughly is.
+_STAGES = (np.inf, np.inf, 4, 2, 1)
+_CELLS_IN_DEPTH, _MOST_CELLS_ACROSS = 10, 400
+_PICKS_PER_TASK = 1000
+_CAUCHY = 2.5
+# However well the picks fit, they are not trusted beyond this share of their nominal errors.
+_LEAST_SCATTER = 0.25
+# Weights of the field's curvature, of its gradient, and of its departure from v0 at the surface.
+_CURVATURE, _GRADIENT, _SURFACE = 3.0, 0.3, 1.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where the iterations ended. `misfit` and `cell` have a value for the start, then one per iteration."""
+
+    field: Field
+    fit: Fit
+    trust: np.ndarray
+    scatter: float
+    misfit: list[float]
+    cell: list[float]
+    converged: bool
+
+
+def invert(
+    picks: np.ndarray, weight: np.ndarray, cell: float | None, smoothing: float, iterations: int
+) -> Outcome:
+    """Fit `picks` from a uniform field of 1, with at most `iterations` updates on each size of cell."""
+    weight = weight * independent(picks) / weight.sum()
+    unit = Axis(0.0, 1.0, 1)
+    field, pairs = Field(unit, unit, np.ones((4, 4))), ray_pairs.straight_pairs(picks, 1.0)
+    trusted = np.ones(len(picks), bool)
+    misfits: list[float] = []
+    cells: list[float] = []
+    for multiple in _STAGES:
+        field = field.onto(*_axes(picks, pairs[trusted], cell, multiple))
+        longest = np.hypot(picks[:, [0, 3]] - pairs[:, :1], picks[:, [1, 4]] - pairs[:, 1:2])[trusted].max()
+        steps = 8 * int(np.clip(np.ceil(2.5 * longest / min(field.x.size, field.z.size) / 8), 1, 16))
+        prior = _prior(field, smoothing, float(np.median(picks[:, [1, 4]])))
+        fit = _trace(field, picks, pairs, steps)
+        if not misfits:
+            misfits, cells = [_misfit(fit, weight)], [field.z.size]
+        converged = False
+        for _ in range(iterations):
+            field, fit, converged = _update(field, fit, picks, weight, prior, steps)
+            misfits.append(_misfit(fit, weight))
+            cells.append(field.z.size)
+            if converged:
+                break
+        pairs, trusted = fit.pairs, _trust(fit, _scatter(fit)) > 0.1
+    return Outcome(field, fit, _trust(fit, _scatter(fit)), _scatter(fit), misfits, cells, converged)
+
+
+def independent(picks: np.ndarray) -> int:
+    """How many picks differ enough in place, offset or time to have errors of their own.
+
+    Sharing out this much weight keeps the result the same however densely an event is picked.
+    """
+    place = [
+        (picks[:, 0] + picks[:, 3]) / 2 / 0.25,
+        np.abs(picks[:, 3] - picks[:, 0]) / 0.5,
+        picks[:, 6] / 0.2,
+    ]
+    return len(np.unique(np.floor(np.transpose(place)), axis=0))
+
+
+def _axes(picks: np.ndarray, pairs: np.ndarray, cell: float | None, multiple: float) -> tuple[Axis, Axis]:
+    """Cells that hold every station and nearly every scattering point."""
+    top = picks[:, [1, 4]].min()
+    depth = max(np.quantile(pairs[:, 1], 0.995), picks[:, [1, 4]].max(), top + 0.1) - top
+    places = np.concatenate([picks[:, 0], picks[:, 3], np.quantile(pairs[:, 0], [0.005, 0.995])])
+    size = (cell or depth / _CELLS_IN_DEPTH) * multiple
+    across = max(size, np.ptp(places) / _MOST_CELLS_ACROSS)
+    return (
+        Axis.spanning(places.min() - 0.05 * depth, places.max() + 0.05 * depth, across),
+        Axis.spanning(top - 0.03 * depth, top + 1.15 * depth, size),
+    )
+
+
+def _prior(field: Field, smoothing: float, surface: float) -> tuple[Any, np.ndarray]:
+    """Rows and targets of the penalty. A linear gradient has no curvature, and so costs next to nothing."""
+    curvature = [field.derivative(2, 0), np.sqrt(2) * field.derivative(1, 1), field.derivative(0, 2)]
+    at_surface = _SURFACE * scipy.sparse.kron(field.x.derivative(0), field.z.basis(np.array([surface])))
+    rows = scipy.sparse.vstack(
+        [
+            *(smoothing * _CURVATURE * each for each in curvature),
+            _GRADIENT * field.derivative(1, 0),
+            _GRADIENT * field.derivative(0, 1),
+            at_surface,
+        ],
+        format="csr",
+    )
+    return rows, rows @ np.ones(rows.shape[1])
+
+
+def _trace(field: Field, picks: np.ndarray, pairs: np.ndarray, steps: int) -> Fit:
+    """`ray_pairs.fit` on Dask's current scheduler."""
+    table = xr.DataArray(np.hstack([picks, pairs]), dims=("pick", "column")).chunk()
+    tiles = {"pick": min(_PICKS_PER_TASK, max(100, -(-len(picks) // 4))), "column": table.shape[1]}
+    parts = blocks.scan_tiles(_trace_tile, table, tiles, {}, name="trace_rays", field=field.bare, steps=steps)
+    pairs, misfit, residual, derivatives, paths = zip(*parts, strict=True)
+    pairs, misfit, residual, paths = map(np.concatenate, (pairs, misfit, residual, paths))
+    return Fit(pairs, misfit, residual, scipy.sparse.vstack(derivatives, format="csr"), paths)
+
+
+def _trace_tile(tile: np.ndarray, start: Any, core: Any, *, field: Any, steps: int) -> Fit:
+    return ray_pairs.fit(field, tile[:, :7], tile[:, 7:], steps)
+
+
+def _scatter(fit: Fit) -> float:
+    """The misfit's standard deviation, from its median."""
+    return max(1.4826 * float(np.median(fit.misfit)), _LEAST_SCATTER)
+
+
+def _trust(fit: Fit, scatter: float) -> np.ndarray:
+    """Weights that turn least squares into the Cauchy loss, under which a wild pick loses its pull."""
+    return 1 / (1 + (fit.misfit / (_CAUCHY * scatter)) ** 2)
+
+
+def _loss(fit: Fit, weight: np.ndarray, scatter: float) -> float:
+    return -(_CAUCHY**2) * float(weight @ np.log(_trust(fit, scatter)))
+
+
+def _misfit(fit: Fit, weight: np.ndarray) -> float:
+    """The RMS misfit where it is small, growing only slowly with wild picks."""
+    return float(np.sqrt(_loss(fit, weight, 1.0) / weight.sum()))
+
+
+def _update(
+    field: Field, fit: Fit, picks: np.ndarray, weight: np.ndarray, prior: Any, steps: int
+) -> tuple[Field, Fit, bool]:
+    """One Gauss-Newton update of the field and the pairs together, and whether it found little to gain."""
+    rows, targets = prior
+    scatter = _scatter(fit)
+
+    def cost(field: Field, fit: Fit) -> float:
+        return _loss(fit, weight, scatter) + float(np.sum((rows @ field.coefficients.ravel() - targets) ** 2))
+
+    scale = np.sqrt(weight * _trust(fit, scatter)) / scatter
+    matrix = scipy.sparse.vstack([scipy.sparse.diags_array(scale) @ fit.derivatives, rows], format="csr")
+    pull = matrix.T @ np.concatenate([scale * fit.residual, targets - rows @ field.coefficients.ravel()])
+    # Rays are short beside the line, so the normal equations are banded as they stand.
+    change = scipy.sparse.linalg.spsolve((matrix.T @ matrix).tocsc(), pull, permc_spec="NATURAL")
+    before = cost(field, fit)
+    # No step changes a velocity by more than half, which also keeps it positive.
+    grid = field.x.points(4), field.z.points(4)
+    largest = np.abs(field.moved(change)(*grid) / field(*grid) - 1).max()
+    share = min(1.0, 0.5 / (largest + 1e-12))
+    for _ in range(5):
+        moved = field.moved(share * change)
+        new = _trace(moved, picks, fit.pairs, steps)
+        if (after := cost(moved, new)) < before:
+            settled = share == 1 and (before - after < 0.01 * before or largest < 0.002)
+            return moved, new, bool(settled or change @ pull < 0.02 * before)
+        share /= 3
+    # No step helps. That is a minimum if little was promised, and a dead end otherwise.
+    return field, fit, bool(change @ pull < 0.1 * before or largest < 0.002)

@@ -1,0 +1,208 @@
+"""Automatic picks of locally coherent events on a CRS stack."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import scipy.fft
+import scipy.ndimage
+import scipy.signal
+import xarray as xr
+
+from daskseis import arguments, survey
+from daskseis.errors import DaskseisError, warn
+from daskseis.kernels import crs_search
+
+_NEEDED = ("stack", "coherence", "angle", "r_nip", "k_n")
+_NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
+
+
+def pick_events(
+    crs: xr.Dataset,
+    *,
+    min_coherence: float | None = None,
+    min_amplitude: float = 0.05,
+    spacing: float | None = None,
+    tolerance: float = 0.1,
+) -> pd.DataFrame:
+    """Pick the events of a CRS stack, as the times and slopes that `stereotomography` takes.
+
+    A pick is a peak of the stack's envelope that is coherent, strong, and like its neighbours along the dip.
+    Its CRS operator is then read at ``fitted_offset``, which gives a source, a receiver, a two-way time and
+    the time's slope at each end. This call computes.
+
+    Parameters
+    ----------
+    crs
+        From `crs_stack`. To leave out multiples or a bad stretch, select or mask it first.
+    min_coherence
+        The least semblance, from 0 to 1. By default it follows the noise: twice what a search finds in pure
+        noise with that many traces, and at least a third of the semblance of the line's best events.
+    min_amplitude
+        The least envelope, as a share of that of the line's strongest events. A decay as steep as 1 / time^2
+        is allowed for.
+    spacing
+        Metres between picks along an event; two bins by default.
+    tolerance
+        A pick is an outlier unless the event goes on in half of the six nearest bins, with a stacking
+        velocity within this share of its own.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``cmp, t0, angle, r_nip, k_n, coherence, amplitude`` at the peak; then ``source_x, source_z,
+        source_slope, receiver_x, receiver_z, receiver_slope, time, weight``. Slopes are in s/m.
+
+    Examples
+    --------
+    >>> picks = pick_events(crs_stack(gathers, v0=2000))  # doctest: +SKIP
+    >>> picks[picks.t0 < 1.2].to_csv("picks.csv")  # doctest: +SKIP
+    """
+    for name, value in {"min_coherence": min_coherence, "min_amplitude": min_amplitude}.items():
+        if value is not None and not 0 <= arguments.number(name, value) <= 1:
+            raise DaskseisError(f"{name} must lie between 0 and 1, not {value}.")
+    tolerance = arguments.positive("tolerance", tolerance)
+    spacing = None if spacing is None else arguments.positive("spacing", spacing)
+    crs, v0 = _checked(crs)
+    centres, (_, dt) = crs["cmp"].values.astype(np.float64), survey.sampling(crs["stack"])
+    coherent = (crs["stack"] * crs["coherence"]).values
+    period = crs_search.dominant_period(coherent[:: max(1, centres.size // 200)])
+
+    peaks = _peaks(crs, period)
+    peaks["slope"] = 2 * np.sin(np.radians(peaks["angle"])) / v0
+    peaks["moveout"] = 2 * peaks["t0"] * np.cos(np.radians(peaks["angle"])) ** 2 / (v0 * peaks["r_nip"])
+    peaks = peaks[_coherent(peaks, min_coherence)]
+    peaks = peaks[_strong(peaks, min_amplitude)]
+    peaks = peaks[_supported(peaks, centres, period * dt, tolerance)]
+    peaks = peaks[_thinned(peaks, centres, spacing)]
+    if peaks.empty:
+        warn(
+            f"pick_events found no events; the highest coherence is {float(crs['coherence'].max()):.2f}. "
+            "Look at plot.crs_attributes, check v0 and the statics, or lower the thresholds."
+        )
+    picks = peaks.assign(**_at_offset(peaks, _datum(crs, v0 * period * dt)))
+    for name in ("easting", "northing"):
+        if name in crs.coords and crs[name].dims == ("cmp",):
+            picks[name] = crs[name].values[picks["bin"].to_numpy()]
+    picks = picks.drop(columns=["bin", "slope", "moveout", "traces", "fitted_offset"])
+    return picks[np.isfinite(picks["time"])].reset_index(drop=True)
+
+
+def _checked(crs: xr.Dataset) -> tuple[xr.Dataset, float]:
+    """The sections in memory as (cmp, time), with rising cmp and zero where masked; and v0."""
+    if not isinstance(crs, xr.Dataset):
+        raise DaskseisError(
+            f"pick_events needs the whole Dataset from crs_stack, not a {type(crs).__name__}."
+        )
+    if missing := [name for name in _NEEDED if name not in crs]:
+        raise DaskseisError(f"the Dataset has no {', '.join(missing)}. Pass the whole result of crs_stack.")
+    if set(crs["stack"].dims) != {"cmp", "time"} or "cmp" not in crs.coords or crs.sizes["cmp"] < 2:
+        raise DaskseisError(
+            f"pick_events needs sections (cmp, time) of several midpoints, not {dict(crs.sizes)}."
+        )
+    if "v0" not in crs.attrs:
+        raise DaskseisError("the Dataset has lost its attribute v0. Restore it with assign_attrs(v0=...).")
+    v0 = arguments.positive("v0", crs.attrs["v0"])
+    names = [name for name in (*_NEEDED, "traces", "fitted_offset") if name in crs]
+    crs = crs[names].compute().transpose("cmp", "time").sortby("cmp").fillna(0)
+    # Attributes from elsewhere describe the event near zero offset, with an unknown number of traces.
+    spare = {"fitted_offset": 0.4 * crs["r_nip"], "traces": xr.full_like(crs["stack"], np.inf)}
+    return crs.assign({name: value for name, value in spare.items() if name not in crs}), v0
+
+
+def _peaks(crs: xr.Dataset, period: float) -> pd.DataFrame:
+    """Every variable at the envelope's peaks, between samples."""
+    start, dt = survey.sampling(crs["stack"])
+    count = crs.sizes["time"]
+    analytic = scipy.signal.hilbert(crs["stack"].values, scipy.fft.next_fast_len(2 * count))[:, :count]
+    envelope = scipy.ndimage.gaussian_filter1d(np.abs(analytic).astype(np.float64), period / 8)
+    highest = scipy.ndimage.maximum_filter1d(envelope, 2 * round(period) + 1)
+    valid = (crs["r_nip"].values > 0) & (crs["fitted_offset"].values > 0) & (crs["time"].values > 0)
+    # A wavelet that a mask or the end of the record has cut has a false peak.
+    valid = scipy.ndimage.minimum_filter1d(valid, 2 * round(period / 2) + 1, mode="constant")
+    bins, samples = np.nonzero((envelope == highest) & (envelope > 0) & valid)
+    before, peak, after = (envelope[bins, samples + shift] for shift in (-1, 0, 1))
+    places = samples + 0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-12 * peak)
+    columns = {"bin": bins, "cmp": crs["cmp"].values[bins].astype(np.float64), "t0": start + dt * places}
+    for name in ("angle", "r_nip", "k_n", "coherence", "fitted_offset"):
+        columns[name] = scipy.ndimage.map_coordinates(crs[name].values, [bins, places], np.float64, order=1)
+    return pd.DataFrame({**columns, "amplitude": peak, "traces": crs["traces"].values[bins, samples]})
+
+
+def _coherent(peaks: pd.DataFrame, least: float | None) -> pd.Series:
+    if least is not None:
+        return peaks["coherence"] >= least
+    clear = peaks["coherence"] >= np.minimum(2 * crs_search.SIGNIFICANT / peaks["traces"], 0.75)
+    return clear & (peaks["coherence"] >= peaks["coherence"][clear].quantile(0.9) / 3)
+
+
+def _strong(peaks: pd.DataFrame, least: float) -> pd.Series:
+    """Whether a peak is strong as it stands, or with gain: the stack may or may not have had any."""
+    plain, gained = peaks["amplitude"], peaks["amplitude"] * peaks["t0"] ** 2
+    return (plain >= least * plain.quantile(0.95)) | (gained >= least * gained.quantile(0.95))
+
+
+def _supported(peaks: pd.DataFrame, centres: np.ndarray, period: float, tolerance: float) -> np.ndarray:
+    """Whether like peaks lie where each peak's operator says that its event goes on."""
+    t0, slope, moveout = (peaks[name].to_numpy() for name in ("t0", "slope", "moveout"))
+    bins, bend = peaks["bin"].to_numpy(), moveout * (peaks["k_n"] * peaks["r_nip"]).to_numpy()
+    span = 4 * t0.max(initial=period)
+    keys = bins * span + t0  # Rising, so that one search serves every bin.
+    votes, voters = np.zeros(len(peaks)), np.zeros(len(peaks))
+    for shift in _NEIGHBOURS:
+        other = np.clip(bins + shift, 0, centres.size - 1)
+        m = centres[other] - centres[bins]
+        expected = other * span + np.sqrt(np.maximum((t0 + slope * m) ** 2 + bend * m**2, 0))
+        found = np.minimum(np.searchsorted(keys, expected - period / 2), len(peaks) - 1)
+        alike = np.abs(np.sqrt(moveout / moveout[found]) - 1) <= tolerance
+        voters += other == bins + shift
+        votes += (other == bins + shift) & alike & (np.abs(keys[found] - expected) <= period / 2)
+    return 2 * votes >= voters
+
+
+def _thinned(peaks: pd.DataFrame, centres: np.ndarray, spacing: float | None) -> np.ndarray:
+    """Whether a peak's bin is the first of those in its stretch of `spacing` metres."""
+    size = float(np.median(np.diff(centres)))
+    stretches = np.floor((centres - centres[0] + 1e-3 * size) / (spacing or 2 * size))
+    return np.isin(peaks["bin"], np.unique(stretches, return_index=True)[1])
+
+
+def _datum(crs: xr.Dataset, wavelength: float) -> float:
+    if "z" not in crs.coords:
+        return 0.0
+    z = crs["z"].values[np.isfinite(crs["z"].values)]
+    if z.size and np.ptp(z) > wavelength / 4:
+        warn(
+            f"the line's z runs from {z.min():g} to {z.max():g} m, but picks are placed on a flat datum at "
+            f"{np.median(z):g} m, which biases the velocities. Apply elevation statics before cmp_gathers."
+        )
+    return float(np.median(z)) if z.size else 0.0
+
+
+def _at_offset(peaks: pd.DataFrame, datum: float) -> dict[str, np.ndarray | float]:
+    """The prestack pick that each peak's operator gives at its fitted offset."""
+    t0, slope, moveout, centre = (peaks[name].to_numpy() for name in ("t0", "slope", "moveout", "cmp"))
+    half = peaks["fitted_offset"].to_numpy() / 2
+    convex = moveout * np.maximum((peaks["k_n"] * peaks["r_nip"]).to_numpy(), 0)
+
+    def time(m: np.ndarray, h: np.ndarray) -> np.ndarray:
+        left, middle, right = ((t0 + slope * at) ** 2 + convex * at**2 for at in (m - h, m, m + h))
+        return np.sqrt((middle + (2 * moveout + slope**2 - convex) * h**2 + np.sqrt(left * right)) / 2)
+
+    # A step along the imaginary axis gives a derivative with no loss of digits.
+    nudge = 1e-9j * half
+    by_midpoint, by_half = (
+        each.imag / nudge.imag for each in (time(nudge, half), time(0 * half, half + nudge))
+    )
+    # A short spread, as at the ends of the line, measures the slope less well.
+    spread = half / np.sqrt(t0)
+    return {
+        "source_x": centre - half,
+        "source_z": datum,
+        "source_slope": (by_midpoint - by_half) / 2,
+        "receiver_x": centre + half,
+        "receiver_z": datum,
+        "receiver_slope": (by_midpoint + by_half) / 2,
+        "time": time(0 * half, half),
+        "weight": peaks["coherence"].to_numpy() * np.minimum(spread / pd.Series(spread).median(), 1) ** 2,
+    }
