@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments
+from daskseis import arguments, blocks
 from daskseis.conditioning.traces import velocity_function
 from daskseis.errors import DaskseisError
 from daskseis.kernels.windows import running_sum
@@ -98,10 +98,9 @@ def gain(
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         factor = np.where((time > 0) | (power == 0), time**power, 0) * 10 ** (decay * time / 20)
     if velocity is not None:
-        at_shot = (
-            velocity.sortby("time").isel(time=0) if "time" in getattr(velocity, "dims", ()) else velocity
-        )
-        factor *= (velocity_function(survey, velocity) / arguments.positive("velocity", at_shot)) ** 2
+        speeds = velocity_function(survey, velocity)
+        if isinstance(velocity, xr.DataArray) and velocity.ndim:
+            factor *= (speeds / blocks.in_memory(velocity.sortby("time"))[0]) ** 2
     return _scaled(survey, factor, "gain")
 
 

@@ -13,14 +13,14 @@ from daskseis.kernels import gathers, prediction, summation
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling
 
-_OVERSAMPLE = 8
+_OVERSAMPLE, _MARGIN = 8, 3
 
 
 @step
 def fx_decon(
     survey: xr.DataArray,
     *,
-    length: int = 4,
+    length: int | None = None,
     traces: int = 32,
     window: float | None = None,
     damping: float = 0.01,
@@ -39,7 +39,8 @@ def fx_decon(
     survey
         A survey, gathers or a section.
     length
-        L, the number of dips that one window can hold. At most a third of `traces`.
+        L, the number of dips that one window can hold; at most a third of `traces`. The default is 6, or
+        a quarter of `traces` if that is less.
     traces, window
         The size of a window, in traces and in seconds (by default 128 samples). Events should be nearly
         straight within it. Wider windows remove more noise.
@@ -57,12 +58,13 @@ def fx_decon(
     True
     """
     _, dt = sampling(survey)
-    length, traces = whole_number("length", length), whole_number("traces", traces)
     dim = trace_dim(survey, along, "fx_decon")
-    if min(traces, survey.sizes[dim]) < 3 * length:
+    traces = min(whole_number("traces", traces), survey.sizes[dim])
+    length = min(6, max(traces // 4, 1)) if length is None else whole_number("length", length)
+    if traces < 3 * length:
         raise DaskseisError(
             f"a filter of length {length} needs windows of {3 * length} traces, but they hold "
-            f"{min(traces, survey.sizes[dim])}. Lower length, or give more traces."
+            f"{traces}. Lower length, or give more traces."
         )
     samples = 128 if window is None else round(arguments.positive("window", window) / dt)
     if samples < 8:
@@ -136,8 +138,9 @@ def remove_flat_events(
     velocity
         Moveout velocity in m/s: one number, or a DataArray along ``time``. Without it, events are level.
     traces
-        The odd number of neighbours in each estimate. The default is the whole gather for level events, and
-        31 with `velocity`. Fewer follow changes of amplitude and dip, but take more of a diffraction's apex.
+        An odd number of neighbours for a running estimate. That follows gentle dips, but eats into
+        diffractions unless it spans several Fresnel zones. The default is the whole gather; with `velocity`,
+        a quadratic in ``distance^2`` is then fitted at each t0, to follow spreading and stretch.
     kind
         ``"median"``, or ``"mean"``, which is linear but smears strong diffractions sideways.
     along
@@ -155,9 +158,7 @@ def remove_flat_events(
     t0, dt = sampling(survey)
     arguments.choice("kind", kind, ("mean", "median"))
     dim = trace_dim(survey, along, "remove_flat_events")
-    if traces is None:
-        traces = 2 * survey.sizes[dim] + 1 if velocity is None else 31
-    if whole_number("traces", traces, odd=True) < 3:
+    if traces is not None and (traces := whole_number("traces", traces, odd=True)) < 3:
         raise DaskseisError("traces must be 3 or more: a trace minus itself leaves nothing.")
     moving = velocity is not None
     return map_traces(
@@ -168,7 +169,7 @@ def remove_flat_events(
         whole=[dim],
         axis=trace_axis(survey, dim),
         function=_without_hyperbolas if moving else _without_level_events,
-        traces=int(traces),
+        traces=traces,
         median=kind == "median",
         **(
             {}
@@ -178,8 +179,10 @@ def remove_flat_events(
     )
 
 
-def _without_level_events(gather: np.ndarray, live: np.ndarray, *, traces: int, median: bool) -> np.ndarray:
-    return gather - gathers.local_average(gather, live, traces, 1, median)
+def _without_level_events(
+    gather: np.ndarray, live: np.ndarray, *, traces: int | None, median: bool
+) -> np.ndarray:
+    return gather - gathers.local_average(gather, live, traces or 2 * len(gather) + 1, 1, median)
 
 
 def _without_hyperbolas(
@@ -187,25 +190,31 @@ def _without_hyperbolas(
     live: np.ndarray,
     distance: np.ndarray,
     *,
-    traces: int,
+    traces: int | None,
     median: bool,
     first: float,
     pace: np.ndarray,
 ) -> np.ndarray:
     """Times are in samples: `first` is that of the first one, and `pace` is samples per metre at each."""
+    # Events that the record cuts off are continued a little, or interpolation would miss their last samples.
+    gather = np.pad(gather, ((0, 0), (_MARGIN, _MARGIN)), "reflect", reflect_type="odd")
+    first, pace = first - _MARGIN, np.pad(pace, _MARGIN, "edge")
     time = first + np.arange(gather.shape[1])
     # A record that starts late still holds the far ends of reflections from before its start.
     earliest = np.sqrt(max(max(first, 0) ** 2 - (distance.max() * pace.max()) ** 2, 0))
     vertical = np.arange(np.floor(earliest), time[-1] + 1)
     if vertical.size < 2:
-        return gather
+        return gather[:, _MARGIN:-_MARGIN]
     arrival = np.hypot(vertical, distance[:, np.newaxis] * np.interp(vertical, time, pace))
     flattened = _read(gather, arrival - first)
-    estimate = gathers.local_average(flattened, live, traces, 1, median)
+    if traces is None:
+        estimate = gathers.trend(flattened, live, distance**2, median)
+    else:
+        estimate = gathers.local_average(flattened, live, traces, 1, median)
     # Where curves cross, the later reflection's is followed.
     rising = np.minimum.accumulate(arrival[:, ::-1], axis=1)[:, ::-1]
     back = np.stack([np.interp(time, curve, np.arange(vertical.size), left=-1, right=-1) for curve in rising])
-    return gather - np.nan_to_num(_read(estimate, back))
+    return (gather - np.nan_to_num(_read(estimate, back)))[:, _MARGIN:-_MARGIN]
 
 
 def _read(gather: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -138,7 +138,8 @@ def bad_traces(survey: xr.DataArray, *, threshold: float = 4) -> xr.Dataset:
           root, as with hum or hiss. The traces beside the source are exempt.
         - ``spiky``: the largest step between samples, over the RMS step, is high by that square root.
         - ``bad``: any of those four.
-        - ``reversed``: it correlates negatively with its neighbours, which agree with each other.
+        - ``reversed``: it correlates negatively with its two neighbours, after allowing for moveout. The
+          traces at the ends of a gather are not tested.
 
     Examples
     --------

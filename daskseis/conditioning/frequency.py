@@ -93,7 +93,7 @@ def time_variant_bandpass(
     rank = np.argsort(times)
     weights = [np.interp(survey["time"].values, times[rank], rank == i) for i in range(times.size)]
     return map_traces(
-        _convolve, survey, name="time_variant_bandpass", transfers=transfers, weights=np.float32(weights)
+        _convolve, survey, name="time_variant_bandpass", transfers=transfers, weights=np.array(weights, "f4")
     )
 
 

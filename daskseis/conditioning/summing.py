@@ -90,7 +90,7 @@ def stack_blows(survey: xr.DataArray, *, tolerance: float | None = None) -> xr.D
 
 def _mean_of_blows(block: np.ndarray, flags: np.ndarray) -> np.ndarray:
     samples, live = usable(block, flags)
-    return _mean(samples.sum(axis=1, dtype=np.float64), live.sum(axis=1), flags.any(axis=1))
+    return _mean(samples.sum(axis=1, dtype=np.float64), live.sum(axis=1), flags.max(axis=1))
 
 
 def _mean(total: np.ndarray, count: np.ndarray, marked_live: np.ndarray) -> np.ndarray:

@@ -142,7 +142,7 @@ def fk_filter(
         raise DaskseisError("give min_velocity, max_velocity or both, in m/s. fk_spectrum helps to choose.")
     slow, fast = _edge("min_velocity", min_velocity), _edge("max_velocity", max_velocity)
     if slow and fast and sum(fast) >= sum(slow):
-        raise DaskseisError(f"min_velocity {min_velocity} must be below max_velocity {max_velocity}.")
+        raise DaskseisError(f"min_velocity {min_velocity!r} must be below max_velocity {max_velocity!r}.")
     dim = trace_dim(survey, along, "fk_filter")
     grid = even_grid(survey, dim, spacing, "fk_filter")
     return map_traces(

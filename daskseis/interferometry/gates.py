@@ -54,7 +54,9 @@ def first_arrivals(survey: xr.DataArray) -> xr.DataArray:
 
 def _pick(block: np.ndarray, flags: np.ndarray, *, t0: float, dt: float) -> np.ndarray:
     samples, live = usable(block, np.asarray(flags))
-    return t0 + dt * correlation.onsets(samples.reshape(-1, samples.shape[-1])).reshape(live.shape)
+    return t0 + dt * correlation.onsets(samples.reshape(-1, samples.shape[-1]), round(-t0 / dt)).reshape(
+        live.shape
+    )
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Correlator:
     gate_length: float | None
     water_level: float | None
     """None for correlation."""
+    shot_sample: int
 
     @classmethod
     def of(
@@ -81,7 +84,7 @@ class Correlator:
         water_level: float,
     ) -> Correlator:
         """Check the arguments against the survey."""
-        _, dt = sampling(survey)
+        t0, dt = sampling(survey)
         count = survey.sizes["time"]
         arguments.choice("gate", gate, (*GATES, None))
         arguments.choice("method", method, ("correlation", "deconvolution"))
@@ -99,30 +102,23 @@ class Correlator:
                     f"gate_length must be from {dt:g} to {count * dt:g} s, not {gate_length:g}."
                 )
             gate_length /= dt
-        if method == "correlation":
-            return cls(lags, _even_length(count + lags - 1), gate, gate_length, None)
-        # An inverse filter is long, and the result must not depend on max_lag.
-        return cls(
-            lags,
-            _even_length(max(2 * count, count + lags)),
-            gate,
-            gate_length,
-            arguments.positive("water_level", water_level),
-        )
+        # An inverse filter is long, and its result should not depend on max_lag.
+        least = count + (lags - 1 if method == "correlation" else max(count, lags))
+        damping = None if method == "correlation" else arguments.positive("water_level", water_level)
+        length = 2 * scipy.fft.next_fast_len((least + 1) // 2, real=True)
+        return cls(lags, length, gate, gate_length, damping, round(-t0 / dt))
 
     def source_traces(self, rows: np.ndarray, arrivals: np.ndarray | None) -> np.ndarray:
         """Live (trace, time) rows after the gate."""
         if self.gate is None:
             return rows
-        if arrivals is not None and not np.isfinite(arrivals[rows.any(axis=-1)]).all():
+        if arrivals is None:
+            arrivals = correlation.onsets(rows, self.shot_sample)
+        if not np.isfinite(arrivals[rows.any(axis=-1)]).all():
             raise DaskseisError(
                 "arrivals is not finite for some live traces. Fill those, or kill the traces."
             )
         return correlation.gated(rows, arrivals, self.gate, self.gate_length)
-
-
-def _even_length(least: int) -> int:
-    return 2 * scipy.fft.next_fast_len((least + 1) // 2, real=True)
 
 
 def arrival_samples(

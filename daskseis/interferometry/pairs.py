@@ -63,10 +63,11 @@ def sum_over_shots(
     given = [survey.variable, *([] if arrivals is None else [arrivals])]
     inputs = [da.asarray(each.data).rechunk((shots, *each.shape[1:])) for each in given]
     token = tokenize(*inputs, station, weights, sources, live, correlator, tiles)
-    name, tasks = f"virtual_sources-{token}", {}
+    name = f"virtual_sources-{token}"
+    tasks: dict[Any, Task] = {}
 
     def add(label: str, index: tuple[int, ...], *call: Any) -> TaskRef:
-        key = (f"{label}-{token}", *index)
+        key: Any = (f"{label}-{token}", *index)
         tasks[key] = Task(key, *call)
         return TaskRef(key)
 
@@ -154,6 +155,5 @@ def _finish(total: _Sum | None, live: np.ndarray, lags: int) -> np.ndarray:
     if kept.all():
         return total.traces
     # A pair whose traces were all masked with NaN is marked live, and so must stay masked.
-    return np.where(
-        kept[..., np.newaxis], total.traces, np.float32(np.where(live, np.nan, 0))[..., np.newaxis]
-    )
+    filler = np.where(live, np.nan, 0).astype(np.float32)
+    return np.where(kept[..., np.newaxis], total.traces, filler[..., np.newaxis])

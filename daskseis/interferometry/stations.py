@@ -83,7 +83,7 @@ def shot_weights(survey: xr.DataArray, taper: float) -> np.ndarray:
     """A Tukey window over the source line, by position; by the order of shots where that is unknown."""
     if not 0 <= (taper := arguments.number("taper", taper)) <= 0.5:
         raise DaskseisError(f"taper is the share of the source line at each end, 0 to 0.5, not {taper:g}.")
-    used = survey["live"].values.any(axis=1)
+    used = survey["live"].values.max(axis=1)
     weights = used.astype(np.float32)
     if taper:
         points = np.stack([survey[name].values[used] for name in SOURCE], axis=-1)

@@ -8,17 +8,18 @@ import scipy.fft
 from daskseis.kernels.jit import kernel
 from daskseis.kernels.windows import ramp
 
-# An earlier arrival must have this many times the power of what precedes it, and this share of the peak's.
-_CONTRAST, _FLOOR = 20.0, 1e-5
+# An earlier arrival peaks at this many times the power before it, which counts as no less than that
+# share of the trace's peak power.
+_CONTRAST, _FLOOR = 50.0, 1e-5
 
 
 @kernel
-def onsets(rows: np.ndarray) -> np.ndarray:
+def onsets(rows: np.ndarray, shot: int) -> np.ndarray:
     """The sample at which the first arrival starts on each (trace, time) row; NaN for a silent one.
 
     The trace, up to its peak, is split where two parts of steady power fit best (Akaike's criterion). The
     earlier part is split again for as long as that finds a clear arrival, so a weak head wave is not
-    passed over for the ground roll behind it.
+    passed over for the ground roll behind it. That search does not go back beyond sample `shot`.
     """
     result = np.full(len(rows), np.nan)
     energy = np.zeros(rows.shape[1] + 1)
@@ -34,25 +35,26 @@ def onsets(rows: np.ndarray) -> np.ndarray:
         floor, first = _FLOOR * peak, True
         while True:
             best, split = np.inf, 0
-            for k in range(1, end):
+            for k in range(1 if first else max(shot, 1), end):
                 before, after = energy[k] / k + floor, (energy[end] - energy[k]) / (end - k) + floor
                 cost = k * np.log(before) + (end - k) * np.log(after)
                 if cost < best and after > before:
                     best, split = cost, k
-            if not first and (
-                split < 8
-                or (energy[end] - energy[split]) / (end - split) < _CONTRAST * (energy[split] / split + floor)
-            ):
-                break
+            if not first:
+                loudest = 0.0
+                for i in range(split, end):
+                    loudest = max(loudest, np.float64(rows[row, i]) ** 2)
+                if split < 8 or loudest < _CONTRAST * (energy[split] / split + floor):
+                    break
             end, first = split, False
         result[row] = end
     return result
 
 
 def periods(rows: np.ndarray) -> np.ndarray:
-    """The dominant period of each row, in samples: four times the lag at which it stops resembling itself.
+    """The dominant period of each row, in samples: four times the first zero of its autocorrelation.
 
-    The first lag is left out of the test, as white noise only shows at lag zero.
+    White noise only adds to lag zero, so it hardly moves that.
     """
     count = rows.shape[-1]
     length = scipy.fft.next_fast_len(2 * count, real=True)
@@ -65,13 +67,13 @@ def periods(rows: np.ndarray) -> np.ndarray:
     return 4 * (after - 1 + np.clip(above / np.maximum(above - below, 1e-30), 0.5 * (after == 1), 1))
 
 
-def gated(rows: np.ndarray, arrivals: np.ndarray | None, gate: str, length: float | None) -> np.ndarray:
+def gated(rows: np.ndarray, arrivals: np.ndarray, gate: str, length: float | None) -> np.ndarray:
     """The part of each (trace, time) row that a gate lets through. Times are in samples.
 
     The direct wave is whole from half a `length` before its arrival to one `length` after it, and each edge
     tapers over a further quarter. The direct wave and the coda add up to ``"direct+coda"``.
     """
-    arrivals = np.nan_to_num(onsets(rows) if arrivals is None else arrivals)
+    arrivals = np.nan_to_num(arrivals)
     lengths = 2 * periods(rows) if length is None else np.full(len(rows), length)
     since = (np.arange(rows.shape[-1]) - arrivals[:, np.newaxis]) / lengths[:, np.newaxis]
     if gate == "coda":

@@ -76,9 +76,8 @@ def _filter_fk(gather: np.ndarray, response: Callable[[np.ndarray, np.ndarray], 
     traces, count = gather.shape
     width, length = scipy.fft.next_fast_len(2 * traces), 2 * scipy.fft.next_fast_len(count, real=True)
     spectrum = scipy.fft.fft(scipy.fft.rfft(gather, length), width, axis=0, overwrite_x=True)
-    spectrum *= response(
-        np.float32(scipy.fft.rfftfreq(length)), np.float32(-scipy.fft.fftfreq(width))[:, None]
-    )
+    f, k = scipy.fft.rfftfreq(length), -scipy.fft.fftfreq(width)[:, np.newaxis]
+    spectrum *= response(f.astype(np.float32), k.astype(np.float32))
     return scipy.fft.irfft(scipy.fft.ifft(spectrum, axis=0, overwrite_x=True)[:traces], length)[:, :count]
 
 
@@ -132,12 +131,35 @@ def local_average(
             running_sum(running_sum(part, down, down).T, across, across).T
             for part in (np.nan_to_num(values), ~np.isnan(values))
         )
-        return np.float32(total / np.maximum(count, 1))
+        return (total / np.maximum(count, 1)).astype(np.float32)
     if across == len(gather) - 1 and down == 0:
         return np.broadcast_to(_median(values.T), gather.shape)
     padded = np.pad(values, ((across, across), (down, down)), constant_values=np.nan)
     windows = sliding_window_view(padded, (2 * across + 1, 2 * down + 1))
     return np.stack([_median(row.reshape(len(row), -1)) for row in windows])
+
+
+def trend(gather: np.ndarray, live: np.ndarray, place: np.ndarray, median: bool) -> np.ndarray:
+    """A quadratic in `place` fitted to the live samples at each time, leaving out NaN.
+
+    It has the least squared error or, for `median`, nearly the least absolute error.
+    """
+    known = live[:, np.newaxis] & ~np.isnan(gather)
+    values = np.where(known, gather, 0).astype(np.float64)
+    values /= (scale := np.abs(values).max(axis=0) + 1e-300)
+    terms = 3 if live.sum() >= 24 else 2 if live.sum() >= 12 else 1
+    basis = np.polynomial.legendre.legvander(
+        2 * (place - place[live].min()) / (np.ptp(place[live]) or 1) - 1, terms - 1
+    )
+    products = (basis[:, :, np.newaxis] * basis[:, np.newaxis]).reshape(len(basis), -1)
+    weights = known.astype(np.float64)
+    for _ in range(12 if median else 1):
+        system = (weights.T @ products).reshape(-1, terms, terms)
+        system += (1e-9 * system[:, :1, :1] + 1e-30) * np.eye(terms)
+        fitted = basis @ np.linalg.solve(system, ((weights * values).T @ basis)[..., np.newaxis])[..., 0].T
+        weights = known / np.maximum(np.abs(values - fitted), 1e-3)
+    # Beyond the samples that it was fitted to, a polynomial can run wild.
+    return (np.clip(fitted, -1.5, 1.5) * scale).astype(np.float32)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 FAULTS = ("silent", "weak", "noisy", "spiky", "reversed")
 
 _NEIGHBOURS = 12
-# Two traces are alike, or opposite, when their best correlation reaches this, and beats the other sign's so.
-_ALIKE, _MARGIN = 0.6, 1.15
+_OPPOSED = -0.3  # Pure noise stays above this agreement.
 
 
 def faults(gather: np.ndarray, distance: np.ndarray, threshold: float) -> np.ndarray:
@@ -34,8 +34,8 @@ def faults(gather: np.ndarray, distance: np.ndarray, threshold: float) -> np.nda
         place, beside_source = used.astype(np.float64), np.zeros(used.size, bool)
     level, pitch, crest = (_excess(measure, place) / np.log(threshold) for measure in measures)
     found[1, used] = (level < -1) & ~beside_source
-    found[2, used] = ((level > 1) | (np.abs(pitch) > 0.5)) & ~beside_source & ~found[1, used]
     found[3, used] = (crest > 0.5) & ~beside_source
+    found[2, used] = ((level > 1) | (np.abs(pitch) > 0.5)) & ~beside_source & ~found[:, used].any(axis=0)
     sound = ~found[:, used].any(axis=0)
     found[4, used[sound]] = _opposed(traces[sound] / rms[sound, np.newaxis])
     return found
@@ -57,24 +57,30 @@ def _excess(values: np.ndarray, place: np.ndarray) -> np.ndarray:
     return values - np.median(y - slope[:, np.newaxis] * x, axis=1)
 
 
+def _agreement(traces: np.ndarray) -> np.ndarray:
+    """How well each inner trace matches its two neighbours, from -1 to 1.
+
+    Half a period of moveout looks like a reversal. So in each short window the lag between the neighbours
+    is found first, and the trace is compared with both at half of that. Windows vote by their coherence.
+    """
+    width = min(max(traces.shape[1] // 10, 32), traces.shape[1])
+    windows = sliding_window_view(np.float32(traces), width, axis=1)[:, :: max(width // 2, 1)]
+    windows = (windows - windows.mean(axis=-1, keepdims=True)) * np.float32(np.hanning(width + 2)[1:-1])
+    windows /= np.linalg.norm(windows, axis=-1, keepdims=True) + np.float32(1e-4)
+    length = scipy.fft.next_fast_len(2 * width, real=True)
+    spectra = scipy.fft.rfft(windows, length)
+    across = scipy.fft.irfft(spectra[2:] * spectra[:-2].conj(), length)
+    lag = (across.argmax(axis=-1) + length // 2) % length - length // 2
+    beside = spectra[1:] * spectra[:-1].conj()
+    beside = 2 * scipy.fft.irfft(beside[1:] + beside[:-1], 2 * length)  # At half samples.
+    match = np.take_along_axis(beside, lag[..., np.newaxis], axis=-1)[..., 0] / 2
+    weight = across.max(axis=-1) ** 4
+    return (weight * match).sum(axis=1) / (weight.sum(axis=1) + 1e-30)
+
+
 def _opposed(traces: np.ndarray) -> np.ndarray:
-    """Which traces, of RMS one, are the opposite of their two nearest neighbours, which are alike."""
-    opposed = np.zeros(len(traces), bool)
-    if len(traces) < 4:
-        return opposed
-    count = traces.shape[1]
-    length = scipy.fft.next_fast_len(2 * count, real=True)
-    spectra = scipy.fft.rfft(traces.astype(np.float32), length)
-
-    def likeness(gap: int) -> np.ndarray:
-        correlation = scipy.fft.irfft(spectra[gap:] * spectra[:-gap].conj(), length) / count
-        same, opposite = correlation.max(axis=1), -correlation.min(axis=1)
-        return 1 * (same > np.maximum(_ALIKE, _MARGIN * opposite)) - (
-            opposite > np.maximum(_ALIKE, _MARGIN * same)
-        )
-
-    beside, skipping = likeness(1), likeness(2)
-    opposed[1:-1] = (beside[:-1] < 0) & (beside[1:] < 0) & (skipping > 0)
-    for end, inner in ((0, 1), (-1, -2)):
-        opposed[end] = beside[end] < 0 and skipping[end] < 0 and beside[inner] > 0
-    return opposed
+    """Which traces disagree with their neighbours, and more than those do. The two at the ends never do."""
+    if len(traces) < 3:
+        return np.zeros(len(traces), bool)
+    score = np.pad(_agreement(traces), 2, constant_values=1)
+    return (score[1:-1] < _OPPOSED) & (score[1:-1] < np.minimum(score[:-2], score[2:]))
