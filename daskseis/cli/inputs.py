@@ -22,17 +22,98 @@ class SurveyFiles:
 
     def open(self) -> xr.DataArray:
         """The lazy survey."""
-        from daskseis.io import open_survey
+        from daskseis.io import finding, open_survey
 
-        return open_survey(list(self.paths), **self.options)
+        # The shell puts 10.dat before 2.dat.
+        return open_survey(sorted(self.paths, key=finding.natural), **self.options)
+
+
+def _headers(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> dict[str, Any] | None:
+    headers: dict[str, Any] = {}
+    for item in given:
+        name, _, where = item.partition("=")
+        byte, _, kind = where.partition(":")
+        if byte.isdecimal():
+            headers[name] = (int(byte), kind) if kind else int(byte)
+        else:
+            headers[name] = None if where.lower() == "none" else where or name
+    return headers or None
+
+
+def _columns(ctx: click.Context, param: click.Parameter, given: str | None) -> str | dict[str, str] | None:
+    if given is None or "=" not in given:
+        return given
+    pairs = [item.split("=") for item in given.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise click.BadParameter(f"{given!r} is neither a list of names nor OLD=NEW pairs between commas.")
+    return dict(pairs)
+
+
+def _component(ctx: click.Context, param: click.Parameter, given: str | None) -> str | int | None:
+    return int(given) if given and given.isdecimal() else given
+
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "--geometry": {
+        "multiple": True,
+        "metavar": "PATH",
+        "help": "SPS files (or their folder) or a station table. May be repeated.",
+    },
+    "--columns": {
+        "callback": _columns,
+        "metavar": "NAMES",
+        "help": "A table's columns: station,x,y,elevation, or OLD=NEW.",
+    },
+    "--header": {
+        "multiple": True,
+        "callback": _headers,
+        "metavar": "FIELD=BYTE[:TYPE]",
+        "help": "Where a trace header lies, or FIELD=none. May be repeated.",
+    },
+    "--component": {
+        "callback": _component,
+        "metavar": "NAME",
+        "help": "vertical, inline, crossline, pressure, auxiliary, ...",
+    },
+    "--stacked/--unstacked": {
+        "default": None,
+        "help": "Whether FILES are a section, if their headers do not tell.",
+    },
+    "--dt": {"type": float, "metavar": "SECONDS", "help": "Sample interval, instead of the headers'."},
+    "--t0": {
+        "type": float,
+        "metavar": "SECONDS",
+        "help": "Time of the first sample, instead of the headers'.",
+    },
+    "--samples": {"type": int, "metavar": "N", "help": "Samples per trace, instead of the headers'."},
+    "--byte-order": {"type": click.Choice(["big", "little"]), "help": "Byte order of SEG-Y and SU."},
+    "--sample-format": {"metavar": "NAME", "help": "ibm, ieee, int16, int32, ..., instead of the headers'."},
+    "--units": {"metavar": "m|ft", "help": "Unit of the positions in the headers."},
+    "--salvage": {
+        "is_flag": True,
+        "default": None,
+        "help": "Keep the whole traces of a file that is cut short.",
+    },
+    "--nonfinite": {
+        "type": click.Choice(["raise", "dead"]),
+        "help": "Stop at traces with NaN samples, or leave them out.",
+    },
+}
+_ARGUMENTS = {flag: flag[2:].partition("/")[0].replace("-", "_") for flag in _OPTIONS} | {
+    "--header": "headers"
+}
 
 
 def survey_input(function: Callable[..., None]) -> Callable[..., None]:
     """Add FILES and the reading options to a command, which receives them as ``files: SurveyFiles``."""
 
-    @click.argument("files", nargs=-1, required=True)
     @functools.wraps(function)
     def command(files: tuple[str, ...], **others: Any) -> None:
-        function(files=SurveyFiles(files), **others)
+        values = {name: others.pop(name, None) for name in _ARGUMENTS.values()}
+        options = {name: value for name, value in values.items() if value is not None and value != ()}
+        function(files=SurveyFiles(files, options), **others)
 
-    return command
+    decorated: Callable[..., None] = command
+    for flag, settings in reversed(_OPTIONS.items()):
+        decorated = click.option(flag, _ARGUMENTS[flag], **settings)(decorated)
+    return click.argument("files", nargs=-1, required=True)(decorated)

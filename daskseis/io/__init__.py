@@ -1,6 +1,7 @@
 """Reading field files, and writing results."""
 
 from daskseis.io.opening import open_survey
+from daskseis.io.segy_writer import write_segy
 from daskseis.io.stores import load, save
 
-__all__ = ["load", "open_survey", "save"]
+__all__ = ["load", "open_survey", "save", "write_segy"]

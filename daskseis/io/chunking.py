@@ -1,0 +1,139 @@
+"""The common time axis of a survey's traces, and the Dask array that reads them onto it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from daskseis import blocks
+from daskseis.errors import DaskseisError
+from daskseis.io.samples import Chunk
+from daskseis.io.traces import Columns, File, is_constant, listed, repeated, select, short
+from daskseis.survey import DIMS
+
+# Start times may stretch the axis to this many times the longest trace, or to this many samples.
+_STRETCH, _SHORT_AXIS = 20, 20_000
+_TO_READ = ("file", "number", "start", "count", "encoding", "gain", "shift")
+
+
+def time_axis(table: Columns, dt: float, names: Sequence[str], notes: list[str]) -> np.ndarray:
+    """The axis that holds every live trace. Adds ``shift`` to `table`: where on it each trace starts."""
+    size = table["live"].size
+    rows = np.flatnonzero(table["live"]) if table["live"].any() else np.arange(size)
+    starts, counts = (short(select(table[name], rows)) for name in ("t0", "count"))
+    longest = int(counts.max())
+    if longest == 0 or not np.isfinite(starts).all():
+        problem = "a start time is not a number. Pass t0= (or --t0)." if longest else "no trace has samples."
+        raise DaskseisError(f"{listed(names)}: {problem}")
+    # The axis passes through the commonest start time, so that the fewest traces are interpolated.
+    values, often = np.unique(starts, return_counts=True)
+    anchor = float(values[often.argmax()])
+    if (values[-1] - values[0]) / dt > max(_STRETCH * longest, _SHORT_AXIS):
+        early, late = (names[table["file"][rows[pick(starts)]]] for pick in (np.argmin, np.argmax))
+        raise DaskseisError(
+            f"traces of {longest * dt:g} s start as early as {values[0]:g} s ({early}) and as late as "
+            f"{values[-1]:g} s ({late}), which would make a nearly empty time axis. Pass t0= (or --t0)."
+        )
+    shift = (short(table["t0"]) - anchor) / dt
+    shift = np.where(np.abs(shift - np.rint(shift)) < 1e-4, np.rint(shift), shift)
+    used = short(select(repeated(shift, size), rows))
+    before = int(np.floor(used.min()))
+    table["shift"] = repeated(shift - before, size)
+    if counts.min() < longest:
+        files = np.unique(table["file"][rows[counts < longest]])
+        notes.append(
+            f"traces in {listed(names[i] for i in files)} have as few as {counts.min()} samples where others have "
+            f"{longest}, and are filled with zeros."
+        )
+    return anchor + dt * np.arange(before, int(np.ceil((used + counts).max())))
+
+
+def chunk_lengths(chunks: Any, shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+    """Dask chunks from `open_survey`'s argument. By default whole shots, as many as make a quarter block."""
+    if isinstance(chunks, int | np.integer):
+        chunks = {"shot": chunks}
+    elif isinstance(chunks, tuple | list) and len(chunks) == 3:
+        chunks = dict(zip(DIMS, chunks, strict=True))
+    elif chunks is None or chunks == "auto":
+        chunks = {}
+    if not isinstance(chunks, Mapping) or set(chunks) - set(DIMS):
+        raise DaskseisError(
+            f"chunks must be a number of shots, or a dict with keys among {DIMS}, not {chunks!r}."
+        )
+    traces = max(1, blocks.block_bytes() // (4 * shape[2]))
+    wanted = {
+        "shot": max(1, traces // 4 // shape[1]),
+        "receiver": -(-shape[1] // -(-shape[1] // traces)),
+        "time": -1,
+    }
+    wanted |= {dim: -1 if length is None else length for dim, length in chunks.items() if length != "auto"}
+    try:
+        if any(length != -1 and np.min(length) < 1 for length in wanted.values()):
+            raise ValueError
+        return da.core.normalize_chunks(tuple(wanted.values()), shape, dtype=np.float32)
+    except (ValueError, TypeError):
+        raise DaskseisError(
+            f"chunks {chunks!r} do not fit a survey of shape {shape}. Give lengths of 1 or more."
+        ) from None
+
+
+def plan(
+    table: Columns, trace: np.ndarray, files: Sequence[tuple[File, str]], lengths: Sequence[Sequence[int]]
+) -> np.ndarray:
+    """A `Chunk` for each block of the (shot, receiver) grid `trace`, which is -1 where nothing is to be read."""
+    bounds = [list(itertools.pairwise([0, *itertools.accumulate(axis)])) for axis in lengths[:2]]
+    chunks = np.empty((len(bounds[0]), len(bounds[1])), object)
+    for i, j in np.ndindex(chunks.shape):
+        cells = trace[slice(*bounds[0][i]), slice(*bounds[1][j])]
+        rows = np.flatnonzero(cells >= 0).astype(np.int32)
+        chosen = cells.ravel()[rows]
+        columns = {name: select(table[name], chosen) for name in _TO_READ}
+        columns = {
+            name: column[:1].copy() if is_constant(column) else column for name, column in columns.items()
+        }
+        needed = {int(index): files[index] for index in np.unique(columns["file"])}
+        chunks[i, j] = Chunk((*cells.shape, sum(lengths[2])), needed, columns | {"row": rows})
+    return chunks
+
+
+def lazy_samples(chunks: np.ndarray, lengths: tuple[tuple[int, ...], ...], token: str) -> da.Array:
+    """The survey's samples as one Blockwise layer, which fuses with the steps that follow."""
+    samples = _mapped(_read, chunks, lengths, "read_traces", token, np.float32)
+    return samples.rechunk(lengths)
+
+
+def nonfinite(chunks: np.ndarray, lengths: tuple[tuple[int, ...], ...], token: str) -> np.ndarray:
+    """Read every trace now, and say which (shot, receiver) hold NaN or infinite samples."""
+    return blocks.compute_here(_mapped(_check, chunks, lengths[:2], "check_traces", token, bool))
+
+
+def _mapped(
+    task: Any, chunks: np.ndarray, lengths: Sequence[tuple[int, ...]], name: str, token: str, dtype: Any
+) -> da.Array:
+    token = tokenize(token, lengths)
+    index = da.from_array(chunks, chunks=1, name=f"trace_index-{token}", meta=np.empty((0, 0), object))
+    return da.blockwise(
+        task,
+        DIMS[: len(lengths)],
+        index,
+        DIMS[:2],
+        name=f"{name}-{token}",
+        new_axes={"time": sum(axis) for axis in lengths[2:]},
+        adjust_chunks=dict(zip(DIMS[:2], lengths, strict=False)),
+        concatenate=True,
+        align_arrays=False,
+        meta=np.empty((0,) * len(lengths), dtype),
+    )
+
+
+def _read(chunk: np.ndarray) -> np.ndarray:
+    return chunk.item().read()
+
+
+def _check(chunk: np.ndarray) -> np.ndarray:
+    return chunk.item().nonfinite()
