@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -106,6 +106,14 @@ def _on_grid(name: str, steps: int) -> np.ndarray:
         "nested_squares": np.isin(np.maximum(np.abs(x), np.abs(y)), np.cumsum(np.arange(steps))),
     }[name]
     return (x + 1j * y)[kept] / steps
+
+
+def by_name(layouts: Mapping[str, Any] | Iterable[str]) -> Mapping[str, Any]:
+    """Several layouts as a dict from their names."""
+    names = [layouts] if isinstance(layouts, str | pd.DataFrame) else list(layouts)
+    if not names or not (isinstance(layouts, Mapping) or all(isinstance(name, str) for name in names)):
+        raise DaskseisError("layouts must be a list of layout names, or a dict from your names to layouts.")
+    return layouts if isinstance(layouts, Mapping) else {name: name for name in names}
 
 
 def elements(receivers: Any, weights: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -12,8 +12,8 @@ import scipy.spatial
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
-from daskseis.arrays.layouts import elements
-from daskseis.arrays.responses import check_grid, on_grid, typical_spacing
+from daskseis.arrays.layouts import by_name, elements
+from daskseis.arrays.responses import check_grid, common_nyquist, on_grid, typical_spacing
 from daskseis.errors import DaskseisError
 
 # An array narrower than this share of its length, and than its spacing, is measured as a line.
@@ -106,7 +106,8 @@ class _Pattern:
     def sidelobe(self, limit: float) -> float:
         """The highest secondary peak within `limit`, counting lobes that the limit cuts."""
         k, power = self.peaks(limit, 8)
-        tops = [self.climb(each) for each in k[np.argsort(-power)[:12]]]
+        rivals = np.argsort(-power)[: np.clip(np.sum(power > 0.8 * power.max(initial=0)), 8, 100)]
+        tops = [self.climb(each) for each in k[rivals]]
         found = [height for at, height in tops if self._steps(8)[0] < abs(at) <= limit * (1 + 1e-4)]
         count = 1 if self.line else int(np.clip(25 * limit * self.extent[0], 180, 4000))
         rim = limit * np.exp(1j * np.pi * np.arange(count) / count)
@@ -199,12 +200,8 @@ def compare(
     >>> compare(["cross", "star"]).receivers.to_dict()
     {'cross': 65, 'star': 129}
     """
-    names = [layouts] if isinstance(layouts, str) else list(layouts)
-    if not names or not (isinstance(layouts, Mapping) or all(isinstance(name, str) for name in names)):
-        raise DaskseisError("layouts must be a list of layout names, or a dict from your names to layouts.")
-    named = layouts if isinstance(layouts, Mapping) else {name: name for name in names}
-    if max_wavenumber is None:
-        max_wavenumber = 0.5 / min(typical_spacing(elements(each)[0]) for each in named.values())
+    named = by_name(layouts)
+    max_wavenumber = common_nyquist(named.values(), max_wavenumber)
     rows = [
         describe(each, max_wavenumber=max_wavenumber, wavelength=wavelength, depth=depth)
         for each in named.values()

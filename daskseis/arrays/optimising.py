@@ -60,7 +60,7 @@ class _Area:
 
 
 class _Cost:
-    """A smooth stand-in for the log of the highest sidelobe, with penalties for a wide beam and for straying."""
+    """A smooth stand-in for the log of the highest sidelobe, plus penalties for a wide beam and straying."""
 
     def __init__(self, area: _Area, limit: float, width: float | None) -> None:
         self.area = area
@@ -164,6 +164,7 @@ def search(
         results.append((cost(points.view(np.float64), _SHARPNESS[-1])[0], points))
     best = np.sort(min(results, key=lambda result: result[0])[1] * region.unit + region.middle)
     table = pd.DataFrame({"x": best.real, "y": best.imag})
-    if beam_width is not None and (reached := describe(table).beam_width) > 1.02 * beam_width:
+    reached = describe(table, max_wavenumber=limit).beam_width
+    if beam_width is not None and reached > 1.02 * beam_width:
         warn(f"beam_width {beam_width:g} is too narrow for this area; the layout found has {reached:.3g}.")
     return table

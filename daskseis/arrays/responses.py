@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,13 @@ def typical_spacing(points: np.ndarray) -> float:
     return float(np.median(scipy.spatial.KDTree(distinct).query(distinct, 2)[0][:, 1]))
 
 
+def common_nyquist(layouts: Iterable[Any], max_wavenumber: float | None) -> float:
+    """`max_wavenumber` if it is given, or else the Nyquist wavenumber of the most closely spaced layout."""
+    if max_wavenumber is not None:
+        return arguments.positive("max_wavenumber", max_wavenumber)
+    return 0.5 / min(typical_spacing(elements(each)[0]) for each in layouts)
+
+
 @step
 def response(
     receivers: Any,
@@ -80,8 +88,8 @@ def response(
 
     Returns
     -------
-    ``power`` (the mean of |A|^2), ``amplitude`` (its root) and ``phase`` (of the mean of A, in degrees, at the
-    mean position of the receivers), over (kx, [ky]).
+    ``power`` (the mean of |A|^2), ``amplitude`` (its root) and ``phase`` (of the mean of A, in degrees, at
+    the mean position of the receivers), over (kx, [ky]).
 
     Examples
     --------

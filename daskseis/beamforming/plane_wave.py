@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -50,7 +51,7 @@ def plane_wave_power(
         Apparent velocities in m/s. With no `azimuth`, waves spread from the source: t = distance / velocity,
         on either side and for any layout, and a negative velocity runs towards the source.
     frequency
-        Hertz; any values up to the Nyquist frequency. Power over frequency and velocity is a dispersion image.
+        Hertz; any values up to the Nyquist frequency. Several give a dispersion image.
     azimuth
         Directions of travel, in degrees clockwise from the y axis (north), for waves that cross the spread
         from afar. The source's position is then not used. The back azimuth is this plus 180.
@@ -200,7 +201,7 @@ def _map_shots(
         )
     angle = np.radians(looks.get("azimuth", np.array([90.0])))
     slowness = np.stack([np.sin(angle), np.cos(angle)])[:, np.newaxis] / looks["velocity"][:, np.newaxis]
-    most = max(int(blocks.block_bytes() // (4 * max(np.prod([*sizes.values()]), shots[0].size))), 1)
+    most = blocks.block_bytes() // (4 * max(math.prod(sizes.values()), shots[0].size))
     given = shots.chunksizes.get("shot", (shots.sizes["shot"],))
     return blocks.map_blocks(
         _each_shot,
@@ -212,7 +213,7 @@ def _map_shots(
         xr.Variable(("axis", "look"), slowness.reshape(2, -1)),
         name=name,
         sizes=sizes,
-        chunks={"shot": tuple(min(most, size - at) for size in given for at in range(0, size, most))},
+        chunks={"shot": tuple(part for size in given for part in blocks.even_chunks(size, most))},
         shot_kernel=kernel,
         shape=tuple(sizes.values()),
         dt=sampling(shots)[1],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -215,8 +216,8 @@ def _map_shots(
     """Map `kernel` over whole shots; it returns (shot, group, *sizes)."""
     source = np.stack([sensors[axis].values for axis in SOURCE], axis=-1)
     count = len(windows.members)
-    shot_bytes = max(4 * sensors[0].size, np.dtype(dtype).itemsize * count * np.prod([*sizes.values()]))
-    most = max(int(blocks.block_bytes() // shot_bytes), 1)
+    shot_bytes = max(4 * sensors[0].size, np.dtype(dtype).itemsize * count * math.prod(sizes.values()))
+    most = blocks.block_bytes() // shot_bytes
     # Adaptive weights are slow enough that several cores should share even a survey that fits one block.
     most = min(most, 4) if recipe.by_frequency and not blocks.is_lazy(sensors) else most
     given = sensors.chunksizes.get("shot", (sensors.sizes["shot"],))
@@ -232,7 +233,7 @@ def _map_shots(
         name=name,
         dtype=dtype,
         sizes={"receiver": count, **sizes},
-        chunks={"shot": tuple(min(most, size - at) for size in given for at in range(0, size, most))},
+        chunks={"shot": tuple(part for size in given for part in blocks.even_chunks(size, most))},
         recipe=recipe,
     )
 

@@ -152,7 +152,8 @@ def slide(survey: xr.DataArray, elements: Any, interval: float | None) -> Window
     across, along = _strides(spread, interval)
 
     def windows(values: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-        view = sliding_window_view(values, size, axis=(-2, -1))[..., ::across, ::along, :, :]
+        view = sliding_window_view(values, size[0], axis=-2)[..., ::across, :, :]
+        view = sliding_window_view(view, size[1], axis=-2)[..., ::along, :, :]
         return view.reshape(*values.shape[:-2], -1, size[0] * size[1])
 
     members = windows(spread.grid, shape).copy()
@@ -160,7 +161,7 @@ def slide(survey: xr.DataArray, elements: Any, interval: float | None) -> Window
     steps = np.linalg.norm(np.diff(spread.position[:, spread.grid], axis=2), axis=-1)
     gaps = steps > max(shape[1], 4) * spread.spacing[1]
     if shape[1] > 1 and gaps.any():
-        unbroken = ~windows(gaps, (shape[0], shape[1] - 1)).any(axis=-1)
+        unbroken &= ~windows(gaps, (shape[0], shape[1] - 1)).any(axis=-1)
     return Windows(spread, shape, members, unbroken)
 
 

@@ -41,7 +41,7 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Record:
-    """One shot: (trace, time) samples, positions from the source, and traces by (line, station) and window."""
+    """One shot: samples, positions from the source, and its traces by (line, station) and by window."""
 
     samples: np.ndarray
     live: np.ndarray

@@ -128,7 +128,7 @@ class _Patch:
         self.products = hermitian.split_parts(self.waves[self.rows] * self.waves[self.columns].conj())
 
     def signal(self, data: np.ndarray, usual: np.ndarray, excess: np.ndarray) -> np.ndarray:
-        """The signal in `data` (trace, frequency), given each trace's usual power and its excess over that."""
+        """The signal in `data` (trace, frequency), given each trace's usual power and its excess."""
         level = median(usual)
         amplitude = np.sqrt(usual / level)
         own = 10 * excess + np.where(self.live, _FLOOR * usual, _DEAD * level)
