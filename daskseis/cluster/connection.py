@@ -1,0 +1,120 @@
+"""From a command's options to a distributed Client."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import ssl
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.utils import format_bytes, parse_bytes, parse_timedelta
+from distributed import Client, LocalCluster, Security
+
+from daskseis.errors import DaskseisError, warn
+
+_LOOPBACK = "127.0.0.1"
+_LEAST_MEMORY = 400e6
+
+
+@contextlib.contextmanager
+def local(workers: int, memory_limit: str | None, dashboard: str | None) -> Iterator[Client]:
+    """A client of `workers` processes on this machine, with one thread each, that listen on loopback only."""
+    limit: Any = "auto"
+    if memory_limit is not None:
+        try:
+            limit = parse_bytes(memory_limit)
+        except ValueError:
+            raise DaskseisError(f"--memory-limit is a size such as 4GB, not {memory_limit!r}.") from None
+        if limit < _LEAST_MEMORY:
+            raise DaskseisError(
+                f"--memory-limit {memory_limit} is {format_bytes(limit)}, and Python with its libraries "
+                "takes about 300 MB in each worker. Give 400MB or more."
+            )
+    host, _, port = (dashboard or "8787").rpartition(":")
+    if not (port.isdecimal() and int(port) < 2**16):
+        raise DaskseisError(f"--dashboard is PORT or HOST:PORT, not {dashboard!r}.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port .* is already in use")
+        try:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                memory_limit=limit,
+                host=_LOOPBACK,
+                dashboard_address=f"{host or _LOOPBACK}:{port}",
+                worker_dashboard_address=f"{_LOOPBACK}:0",
+                silence_logs=logging.CRITICAL,  # A task's error comes back as one message.
+            )
+        except RuntimeError as error:
+            raise DaskseisError(f"the local cluster did not start: {error.__cause__ or error}") from None
+    with cluster, Client(cluster) as client:
+        if dashboard and int(port) and f":{int(port)}/" not in client.dashboard_link:
+            warn(f"port {port} is taken, so the dashboard is on another.")
+        yield client
+
+
+@contextlib.contextmanager
+def remote(
+    scheduler: str, is_file: bool, tls: tuple[Path | None, Path | None, Path | None]
+) -> Iterator[Client]:
+    """A client of the scheduler at an address, or at the one that a scheduler file names."""
+    address = _address_in(Path(scheduler).expanduser()) if is_file else scheduler
+    authority, certificate, key = tls
+    security = None
+    if any(tls):
+        if not (authority and certificate):
+            raise DaskseisError("TLS needs --tls-ca-file and --tls-cert, and --tls-key if the key is apart.")
+        address = address if "://" in address else f"tls://{address}"
+        if not address.startswith("tls://"):
+            raise DaskseisError(f"the TLS options were given, but {address} is not encrypted. Use tls://.")
+        security = Security(
+            tls_ca_file=str(authority),
+            tls_client_cert=str(certificate),
+            tls_client_key=str(key) if key else None,
+            require_encryption=True,
+        )
+    try:
+        if (
+            address.startswith("tls://")
+            and not (security or Security()).get_connection_args("client")["ssl_context"]
+        ):
+            raise DaskseisError(
+                f"{address} takes only clients with a certificate. "
+                "Give --tls-ca-file, --tls-cert and --tls-key."
+            )
+        client = Client(address, security=security)
+    except DaskseisError:
+        raise
+    except ssl.SSLError as error:
+        raise DaskseisError(
+            f"the TLS files cannot be used ({error}). Give a certificate and its key, in PEM."
+        ) from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise DaskseisError(
+            f"no connection to the scheduler at {address}: {error}. Check the address, that the scheduler is "
+            "running, and any certificates."
+        ) from None
+    with client:
+        yield client
+
+
+def _address_in(path: Path) -> str:
+    """The scheduler may be starting too, so its file is waited for as long as a connection would be."""
+    deadline = time.monotonic() + parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    while True:
+        try:
+            return str(json.loads(path.read_bytes())["address"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            if time.monotonic() > deadline or (path.exists() and time.time() - path.stat().st_mtime > 5):
+                state = "is not a scheduler file" if path.exists() else "does not exist"
+                raise DaskseisError(
+                    f"{path} {state}. `dask scheduler --scheduler-file` writes one."
+                ) from None
+            time.sleep(0.2)

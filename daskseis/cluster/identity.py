@@ -1,0 +1,91 @@
+"""What makes two runs the same job, and how to say why they are not."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from itertools import zip_longest
+from typing import Any
+
+import xarray as xr
+from dask.base import tokenize
+from dask.utils import format_bytes
+
+import daskseis
+from daskseis import blocks
+
+# These say how a job was spelt, not what it computes.
+_SPELLING = ("history", "flow")
+
+
+def input_files(result: xr.DataArray | xr.Dataset) -> list[str]:
+    """The field files that a result says it came from."""
+    arrays = [result, *result.data_vars.values()] if isinstance(result, xr.Dataset) else [result]
+    found: set[str] = set()
+    for array in arrays:
+        try:
+            listed = json.loads(array.attrs.get("files", "[]"))
+        except (TypeError, ValueError):
+            continue
+        found.update(name for name in (listed if isinstance(listed, list) else ()) if isinstance(name, str))
+    return sorted(found)
+
+
+def describe(stored: xr.Dataset, files: list[str], history: str) -> dict[str, Any]:
+    """A job's record, whose ``id`` is the fingerprint.
+
+    The name of a Dask array is a hash of every step and parameter behind it. To that come the labels, the
+    size and time of each input file, and the version of daskseis.
+    """
+
+    def attributes(attrs: dict[Any, Any]) -> str:
+        return repr(sorted((key, value) for key, value in attrs.items() if key not in _SPELLING))
+
+    def content(variable: xr.Variable) -> Any:
+        return variable.data.name if blocks.is_lazy(variable) else variable.values
+
+    variables = [
+        (name, each.dims, each.chunks, attributes(each.attrs), content(each))
+        for name, each in sorted(stored.variables.items(), key=lambda item: str(item[0]))
+    ]
+    inputs = stamps(files)
+    token = tokenize(variables, attributes(stored.attrs), list(inputs.items()), daskseis.__version__)
+    return {
+        "id": hashlib.sha256(token.encode()).hexdigest()[:24],
+        "version": daskseis.__version__,
+        "block_size": blocks.block_bytes(),
+        "history": history,
+        "inputs": inputs,
+    }
+
+
+def stamps(files: list[str]) -> dict[str, list[int]]:
+    """The size and time of last change of each file that exists."""
+    found = {path: os.stat(path) for path in files if os.path.isfile(path)}
+    return {path: [stat.st_size, stat.st_mtime_ns] for path, stat in found.items()}
+
+
+def difference(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """The first way in which the job `new` differs from `old`, as the end of a sentence."""
+    if old["version"] != new["version"]:
+        return f"it was made by daskseis {old['version']}, and this is {new['version']}"
+    for path in sorted(old["inputs"] | new["inputs"]):
+        if path not in new["inputs"]:
+            return f"it read {path}, and this one does not"
+        if path not in old["inputs"]:
+            return f"it did not read {path}"
+        if old["inputs"][path] != new["inputs"][path]:
+            return f"its input {path} has changed since"
+    steps = zip_longest(old["history"].splitlines(), new["history"].splitlines(), fillvalue="no such step")
+    # The first step names the inputs, which may be the same files spelt another way.
+    for was, now in sorted(steps, key=lambda pair: pair[0].startswith("open_survey")):
+        if was != now:
+            return f"it had {was}, and this one has {now}"
+    if old["block_size"] != new["block_size"]:
+        return (
+            f"it was cut into blocks of {format_bytes(old['block_size'])}, and this one into "
+            f"{format_bytes(new['block_size'])}. To resume it, call "
+            f"dask.config.set({{'daskseis.block-size': {old['block_size']}}}) before building the result"
+        )
+    return "its data, parameters or chunks differ, or the version of Dask does"
