@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse
 
 from daskseis.kernels import denormals, wavegrid
-from daskseis.kernels.jit import inline, kernel
+from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.leapfrog import Clock
 from daskseis.kernels.simd import LANES, load, store
 
-THINNEST_LAYER = 14
+LAYER = wavegrid.Layer(14)
 _SECOND = np.array([-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560])
 _FIRST = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])
 _HALO = 4
@@ -87,7 +87,7 @@ def solve(
     return readings.T
 
 
-@inline
+@inner
 def _slope(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
     total = c[5] * (load(state, at + stride) - load(state, at - stride))
     total += c[6] * (load(state, at + 2 * stride) - load(state, at - 2 * stride))
@@ -95,7 +95,7 @@ def _slope(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
     return total + c[8] * (load(state, at + 4 * stride) - load(state, at - 4 * stride))
 
 
-@inline
+@inner
 def _curvature(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
     total = c[0] * load(state, at) + c[1] * (load(state, at + stride) + load(state, at - stride))
     total += c[2] * (load(state, at + 2 * stride) + load(state, at - 2 * stride))
@@ -103,7 +103,7 @@ def _curvature(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
     return total + c[4] * (load(state, at + 4 * stride) + load(state, at - 4 * stride))
 
 
-@inline
+@inner
 def _remember(state: np.ndarray, at: int, derivative: Any, a: Any, b: Any) -> Any:
     remembered = a * derivative + b * load(state, at)
     store(state, at, remembered)

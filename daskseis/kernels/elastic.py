@@ -16,12 +16,11 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from daskseis.kernels import denormals, wavegrid
-from daskseis.kernels.jit import kernel
+from daskseis.kernels import wavegrid
 from daskseis.kernels.leapfrog import Clock
-from daskseis.kernels.simd import LANES, load, splat, store
+from daskseis.kernels.simd import LANES
+from daskseis.kernels.staggered import HALO, SPECIAL, TAPS, advance, kinetic_energy
 
-THINNEST_LAYER = 12
 PRESSURE = -1
 """In place of an axis number: an explosion as the source, or a hydrophone as the receiver."""
 
@@ -35,12 +34,25 @@ _CLOSURE = np.array(
     ]
 )
 _SHARES = np.array([[7 / 18, 9 / 8, 1, 71 / 72, 1], [13 / 12, 7 / 8, 25 / 24, 1, 1]])
-_SPECIAL, _TAPS, _HALO, _POINTS = 4, 5, 2, 6
-# Each half step trails the one before by this many levels, the furthest that a derivative reaches.
-_LAG = 3
-# A perfectly matched layer amplifies guided waves whose energy runs against their phase, as it can in soft
-# layers. So the side layers also damp the fields themselves, at this share of their rate.
-_SPONGE = 0.05
+_POINTS = 6
+# Where the rock along a side varies by more than this factor, it can guide waves backwards.
+_GUIDING = 1.8
+
+
+def absorbing_layers(speeds: list[np.ndarray], cautious: bool = False) -> list[wavegrid.Layer]:
+    """The layer for each axis of a model with these P and S velocities.
+
+    A perfectly matched layer amplifies guided waves whose energy runs against their phase, as it can in a
+    soft bed over a hard one. There it is thicker and gentler, and has a sponge, which reflects a little. The
+    `cautious` layers, for when even that fails, have a stronger sponge all round.
+    """
+    ndim, layers = speeds[0].ndim, []
+    cells = 40 if ndim == 2 else 16
+    for axis in range(ndim):
+        faces = [speed.take(end, axis) for speed in speeds for end in (0, -1)]
+        guiding = axis > 0 and any(face.max() > _GUIDING * face.min() for face in faces)
+        layers.append(wavegrid.Layer(cells, 22 / cells, sponge=0.1) if guiding else wavegrid.Layer(12))
+    return [wavegrid.Layer(16, sponge=0.1)] * ndim if cautious else layers
 
 
 def memory(axes: list[wavegrid.Axis]) -> int:
@@ -48,7 +60,7 @@ def memory(axes: list[wavegrid.Axis]) -> int:
     ndim, pairs = len(axes), math.comb(len(axes), 2)
     absorbing = sum((axis.before + axis.after + LANES) / axis.size for axis in axes)
     arrays = (2 * ndim + pairs) + (2 + ndim + pairs) + 2 * ndim * absorbing + 7
-    return int(4 * arrays * math.prod(wavegrid.storage_shape(axes, _HALO)))
+    return int(4 * arrays * math.prod(wavegrid.storage_shape(axes, HALO)))
 
 
 def stable_step(velocity: np.ndarray, density: np.ndarray, spacing: np.ndarray) -> float:
@@ -78,13 +90,14 @@ def solve(
     frequency: float,
     force: int,
     components: list[int],
-) -> np.ndarray:
+) -> np.ndarray | None:
     """Readings (component, receiver, reading); `model` is P velocity, S velocity and density on the grid.
 
     A `force` along an axis acts at whole steps, and velocities are read half a step before the clock's
-    readings. An explosion's moment rate acts at half steps, and pressure is read on time.
+    readings. An explosion's moment rate acts at half steps, and pressure is read on time. The result
+    is None if energy grows after the source has stopped.
     """
-    ndim, shape, free = len(axes), wavegrid.storage_shape(axes, _HALO), axes[0].before == 0
+    ndim, shape, free = len(axes), wavegrid.storage_shape(axes, HALO), axes[0].before == 0
     size = math.prod(shape)
     pairs = list(itertools.combinations(range(ndim), 2))
     # Fields: the velocities, the normal stresses, and the shear stresses in the order of `pairs`.
@@ -98,22 +111,22 @@ def solve(
         ]
         if free and adjoint:
             nodes, weights = along[0]
-            along[0] = nodes, weights / _SHARES[int(kind == 0), np.minimum(nodes, _SPECIAL)]
-        return wavegrid.footprint(along, shape, _HALO)
+            along[0] = nodes, weights / _SHARES[int(kind == 0), np.minimum(nodes, SPECIAL)]
+        return wavegrid.footprint(along, shape, HALO)
 
     _, index, weights = stations(source[np.newaxis], force, adjoint=True)
     weights = weights / math.prod(axis.spacing for axis in axes)
     if force == PRESSURE:
         shares = np.ones((ndim, index.size))
         if free:  # The surface relieves the vertical stress at once, and some of the horizontal with it.
-            surface = index // math.prod(shape[1:]) == _HALO
-            lame, twice_shear = material[-2:].reshape(2, -1)[:, index[surface]]
-            shares[0, surface], shares[1:, surface] = 0, 1 - lame / np.where(lame != 0, twice_shear, np.inf)
-            shares[1:, surface] *= twice_shear > 0
+            surface = index // math.prod(shape[1:]) == HALO
+            nodes = [each[surface] - HALO for each in np.unravel_index(index, shape)]
+            nodes[-1] -= LANES - HALO
+            shares[0, surface], shares[1:, surface] = 0, 2 * (model[1][*nodes] / model[0][*nodes]) ** 2
         index, weights = np.add.outer(size * np.arange(ndim, 2 * ndim), index), -clock.dt * shares * weights
     else:
         index, weights = force * size + index, weights * material[force].ravel()[index]
-    emitter = wavegrid.by_depth(index.ravel(), weights.ravel(), shape, _HALO)
+    emitter = wavegrid.by_depth(index.ravel(), weights.ravel(), shape, HALO)
 
     entries = []
     for n, kind in enumerate(components):
@@ -129,18 +142,37 @@ def solve(
     grid = (axes[0].size, axes[1].size if ndim == 3 else 1, axes[-1].size)
     state_3d, material = (each.reshape(len(each), shape[0], -1, shape[-1]) for each in (state, material))
     readings = np.empty((clock.readings, count), np.float32)
+    watch = _Watch(signal, clock, frequency)
     for reading in range(clock.readings):
         pulse = signal[reading * clock.every : (reading + 1) * clock.every]
-        _advance(state_3d, material, grid, tables, layers, free, emitter, int(force == PRESSURE), pulse)
+        advance(state_3d, material, grid, tables, layers, free, emitter, int(force == PRESSURE), pulse)
         readings[reading] = reader @ state.ravel()
+        if reading % 2 == 0 and watch.grows(reading, kinetic_energy(state[:ndim], material[:ndim])):
+            return None
     return readings.T.reshape(len(components), len(receivers), -1)
 
 
+class _Watch:
+    """Follows the highest kinetic energy of each few periods, which can only fall once the source stops."""
+
+    def __init__(self, signal: np.ndarray, clock: Clock, frequency: float) -> None:
+        emitted = np.cumsum(np.square(signal, dtype=np.float64))
+        self.quiet = int(np.searchsorted(emitted, (1 - 1e-6) * emitted[-1])) // clock.every
+        self.period = math.ceil(3 / (frequency * clock.every * clock.dt))
+        self.highs: dict[int, float] = {}
+
+    def grows(self, reading: int, energy: float) -> bool:
+        window = (reading - self.quiet) // self.period
+        self.highs[window] = max(self.highs.get(window, 0), energy)
+        lowest = min((self.highs.get(earlier, math.inf) for earlier in range(-1, window)), default=math.inf)
+        return not math.isfinite(energy) or energy > max(3 * lowest, 1e-4 * max(self.highs.values()))
+
+
 def _material(model: list[np.ndarray], axes: list[wavegrid.Axis], dt: float, pairs: list[Any]) -> np.ndarray:
-    """Times dt: buoyancy at each velocity, rigidity at each shear stress, then lambda and 2 mu at the nodes."""
+    """Times dt: buoyancy at each velocity, rigidity at each shear stress, lambda and 2 mu at the nodes."""
     velocity, shear_velocity, density = model
-    stored = wavegrid.zeros(len(axes) + len(pairs) + 2, *wavegrid.storage_shape(axes, _HALO))
-    material = stored[:, *wavegrid.interior(axes, _HALO)]
+    stored = wavegrid.zeros(len(axes) + len(pairs) + 2, *wavegrid.storage_shape(axes, HALO))
+    material = stored[:, *wavegrid.interior(axes, HALO)]
     shear = density * shear_velocity**2
     for axis in range(len(axes)):
         material[axis] = dt / _between(density, axis)
@@ -166,15 +198,15 @@ def _derivatives(
     for a, b in itertools.product(range(ndim), repeat=2):
         stress = ndim + a if a == b else 2 * ndim + pairs.index((min(a, b), max(a, b)))
         terms[:, a * ndim + b] = (stress, a == b), (a, a != b)
-    offsets = np.zeros((ndim + _SPECIAL, 2, _TAPS), np.int64)
+    offsets = np.zeros((ndim + SPECIAL, 2, TAPS), np.int64)
     weights = np.zeros(offsets.shape, np.float32)
     for n, axis in enumerate(axes):
         offsets[n, :, :4] = math.prod(shape[n + 1 :]) * (np.arange(-2, 2) + np.arange(2)[:, np.newaxis])
         weights[n, :, :4] = _STENCIL / axis.spacing
-    forward = sum(weight * np.eye(_TAPS, 8, n - 1) for n, weight in enumerate(_STENCIL))
-    forward[:3] = np.pad(_CLOSURE, ((0, 0), (0, 3)))  # type: ignore[index]
-    backward = -(forward.T * _SHARES[1])[:_TAPS] / _SHARES[0][:, np.newaxis]  # type: ignore[attr-defined]
-    for level, (half, matrix) in itertools.product(range(_SPECIAL), enumerate([backward, forward])):
+    forward = np.sum([weight * np.eye(TAPS, 8, n - 1) for n, weight in enumerate(_STENCIL)], axis=0)
+    forward[:3] = np.pad(_CLOSURE, ((0, 0), (0, 3)))
+    backward = -(forward.T * _SHARES[1])[:TAPS] / _SHARES[0][:, np.newaxis]
+    for level, (half, matrix) in itertools.product(range(SPECIAL), enumerate([backward, forward])):
         used = np.flatnonzero(matrix[level])
         offsets[ndim + level, half, : used.size] = math.prod(shape[1:]) * (used - level)
         weights[ndim + level, half, : used.size] = matrix[level, used] / axes[0].spacing
@@ -191,7 +223,8 @@ def _layers(
     for n, axis in enumerate(axes):
         for half in range(2):
             absorbers[n, half, :, : axis.size] = axis.absorber(velocity, frequency, dt, 0.5 * half)
-        kept[2 if n == ndim - 1 else n, : axis.size] = np.exp(-_SPONGE * dt * axis.damping(velocity, 0.25))
+        sponge = axis.layer.sponge * axis.damping(velocity, 0.25)
+        kept[2 if n == ndim - 1 else n, : axis.size] = np.exp(-sponge * dt)
         inside = np.flatnonzero(~absorbers[n, :, 0, : axis.size].any(axis=0))
         clear[n] = inside[0], inside[-1] + 1
     clear[-1] = -(-clear[-1, 0] // LANES) * LANES, clear[-1, 1] // LANES * LANES
@@ -202,130 +235,3 @@ def _layers(
     starts = np.r_[0, np.cumsum(ndim * (sides + plane * ((level < clear[0, 0]) | (level >= clear[0, 1]))))]
     lines = wavegrid.zeros(ndim * ndim, axes[-1].size)
     return absorbers, kept, clear, starts, wavegrid.zeros(2, int(starts[-1])), lines
-
-
-@kernel
-def _advance(
-    state: np.ndarray,
-    material: np.ndarray,
-    grid: tuple[int, int, int],
-    tables: Any,
-    layers: Any,
-    free: bool,
-    emitter: Any,
-    emitting_half: int,
-    signal: np.ndarray,
-) -> None:
-    """Take one step for each value of `signal`, in one sweep down the grid."""
-    setting = denormals.flush()
-    starts, indices, weights = emitter
-    flat = state.reshape(-1)
-    for front in range(grid[0] + 2 * signal.size * _LAG):
-        for stage in range(2 * signal.size):
-            level = front - stage * _LAG
-            if 0 <= level < grid[0]:
-                _update(state, material, grid, tables, layers, free, stage % 2, level)
-                if stage % 2 == emitting_half:
-                    for entry in range(starts[level], starts[level + 1]):
-                        flat[indices[entry]] += weights[entry] * signal[stage // 2]
-    denormals.restore(setting)
-
-
-@kernel
-def _update(
-    state: np.ndarray,
-    material: np.ndarray,
-    grid: tuple[int, int, int],
-    tables: Any,
-    layers: Any,
-    free: bool,
-    stresses: int,
-    level: int,
-) -> None:
-    """Half a step on one level: the velocities, or else the stresses. Derivatives go line by line."""
-    terms, offsets, weights = tables
-    absorbers, kept, clear, starts, memories, lines = layers
-    ndim, columns, longest = len(clear), grid[2], kept.shape[1]
-    field = state.shape[1] * state.shape[2] * state.shape[3]
-    cursor = stresses * memories.shape[1] + starts[level]
-    for row in range(grid[1]):
-        start = ((level + _HALO) * state.shape[2] + row + _HALO * (ndim - 2)) * state.shape[3] + LANES
-        for component in range(ndim):
-            for axis in range(ndim):
-                term = component * ndim + axis
-                half, at, line = (
-                    terms[stresses, term, 1],
-                    terms[stresses, term, 0] * field + start,
-                    term * columns,
-                )
-                kind = ndim + level if axis == 0 and free and level < _SPECIAL else axis
-                tap = (kind * 2 + half) * _TAPS
-                o, w = offsets.flat, weights.flat
-                o0, o1, o2, o3, o4 = (
-                    at + o[tap],
-                    at + o[tap + 1],
-                    at + o[tap + 2],
-                    at + o[tap + 3],
-                    at + o[tap + 4],
-                )
-                w0, w1, w2, w3, w4 = w[tap], w[tap + 1], w[tap + 2], w[tap + 3], w[tap + 4]
-                for x in range(0, columns, LANES):
-                    slope = w0 * load(state, o0 + x) + w1 * load(state, o1 + x)
-                    store(lines, line + x, slope + w2 * load(state, o2 + x) + w3 * load(state, o3 + x))
-                if w4 != 0:
-                    for x in range(0, columns, LANES):
-                        store(lines, line + x, load(lines, line + x) + w4 * load(state, o4 + x))
-                node = level if axis == 0 else row
-                if axis == ndim - 1:
-                    profile = (axis * 2 + half) * 2 * longest
-                    for side in (range(0, clear[axis, 0], LANES), range(clear[axis, 1], columns, LANES)):
-                        for x in side:
-                            slope = load(lines, line + x)
-                            memory = load(absorbers, profile + x) * slope
-                            memory += load(absorbers, profile + longest + x) * load(memories, cursor)
-                            store(memories, cursor, memory)
-                            store(lines, line + x, slope + memory)
-                            cursor += LANES
-                elif not clear[axis, 0] <= node < clear[axis, 1]:
-                    a, b = absorbers[axis, half, 0, node], absorbers[axis, half, 1, node]
-                    for x in range(0, columns, LANES):
-                        slope = load(lines, line + x)
-                        memory = a * slope + b * load(memories, cursor)
-                        store(memories, cursor, memory)
-                        store(lines, line + x, slope + memory)
-                        cursor += LANES
-
-        lame = (len(material) - 2) * field
-        # Vertical stress on the free surface stays zero, and plane stress accounts for the vertical strain.
-        first = 1 if free and level == 0 else 0
-        for x in range(0, columns, LANES):
-            at, keep = start + x, kept[1, row] * load(kept, 2 * longest + x)
-            if not stresses:
-                for i in range(ndim):
-                    force = splat(0)
-                    for j in range(ndim):
-                        force += load(lines, (i * ndim + j) * columns + x)
-                    moved = load(state, i * field + at) + load(material, i * field + at) * force
-                    store(state, i * field + at, keep * moved)
-                continue
-            swelling = splat(0)
-            for i in range(first, ndim):
-                swelling += load(lines, i * (ndim + 1) * columns + x)
-            swelling *= load(material, lame + at)
-            for i in range(first, ndim):
-                stretch = load(material, lame + field + at) * load(lines, i * (ndim + 1) * columns + x)
-                target = (ndim + i) * field + at
-                store(state, target, keep * (load(state, target) + swelling + stretch))
-            pair = ndim
-            for i in range(ndim):
-                for j in range(i + 1, ndim):
-                    strain = load(lines, (i * ndim + j) * columns + x) + load(
-                        lines, (j * ndim + i) * columns + x
-                    )
-                    target = (ndim + pair) * field + at
-                    store(
-                        state,
-                        target,
-                        keep * (load(state, target) + load(material, pair * field + at) * strain),
-                    )
-                    pair += 1

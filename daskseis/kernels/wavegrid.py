@@ -15,20 +15,42 @@ from daskseis.kernels.simd import LANES
 
 # Cells between the model's edge and the start of the damping, which keep it off stations at the edge.
 _GAP = 2
-# Damping grows as the cube of depth into the layer, to this many times velocity / spacing.
-_STRENGTH = 3.0
 # The loss, in nepers, that the most glancing path through a layer must suffer.
 _LOSS = 6.5
 
 
 @dataclass(frozen=True)
+class Layer:
+    """The kind of absorbing layer at both ends of an axis."""
+
+    thinnest: int
+    strength: float = 3.0
+    """Damping grows as the cube of depth into the layer, to this many times velocity / spacing."""
+    sponge: float = 0.0
+    """The share of that rate at which the fields themselves are damped too."""
+
+    def cells(self, across: np.ndarray, along: np.ndarray) -> int:
+        """The thickness for paths that run `across` cells to the edge and back, and `along` cells beside it.
+
+        A layer absorbs as the cosine of the angle of incidence, so a long spread beside it needs more cells.
+        """
+        cells = self.thinnest
+        while True:
+            normal = across + 2 * (cells + _GAP)
+            if self.strength / 2 * cells * (normal / np.hypot(normal, along)).min() >= _LOSS:
+                return cells + _GAP
+            cells += 1
+
+
+@dataclass(frozen=True)
 class Axis:
-    """The model's nodes `kept`, with `before` and `after` more for absorbing. None before is a free surface."""
+    """The model's nodes `kept`, with `before` and `after` more that absorb. A free surface has 0 before."""
 
     spacing: float
     kept: range
     before: int
     after: int
+    layer: Layer
 
     @property
     def size(self) -> int:
@@ -43,7 +65,7 @@ class Axis:
 
     def damping(self, velocity: float, shift: float = 0) -> np.ndarray:
         """The layer's rate of damping at each node, per second."""
-        return _STRENGTH * velocity / self.spacing * self.depth(shift) ** 3
+        return self.layer.strength * velocity / self.spacing * self.depth(shift) ** 3
 
     def absorber(self, velocity: float, frequency: float, dt: float, shift: float = 0) -> np.ndarray:
         """Rows a and b of a convolutional perfectly matched layer (Komatitsch and Martin 2007).
@@ -85,46 +107,36 @@ def plan(
     receivers: np.ndarray,
     reach: float,
     free_surface: bool,
-    thinnest: int,
+    layers: list[Layer],
 ) -> list[Axis]:
     """The grid for one shot. It leaves out what no path of length `reach` to a receiver can touch."""
     axes = []
-    for n, (count, step) in enumerate(zip(shape, spacing, strict=True)):
+    for n, (count, step, layer) in enumerate(zip(shape, spacing, layers, strict=True)):
         here, there = source[n] / step, receivers[:, n] / step
         low = min((here + there.min() - reach / step) / 2, here, there.min())
         high = max((here + there.max() + reach / step) / 2, here, there.max())
         kept = range(max(0, math.floor(low) - 8), min(count, math.ceil(high) + 9))
         along = np.linalg.norm(np.delete(receivers - source, n, axis=1), axis=1) / step
-        before = _thickness(here + there - 2 * kept.start, along, thinnest)
-        after = _thickness(2 * (kept.stop - 1) - here - there, along, thinnest)
+        before = layer.cells(here + there - 2 * kept.start, along)
+        after = layer.cells(2 * (kept.stop - 1) - here - there, along)
         if free_surface and n == 0 and kept.start == 0:
             before = 0
         if n == len(shape) - 1:
             spare = -(before + len(kept) + after) % LANES
             before, after = before + spare // 2, after + spare - spare // 2
-        axes.append(Axis(float(step), kept, before, after))
+        axes.append(Axis(float(step), kept, before, after, layer))
     return axes
-
-
-def _thickness(across: np.ndarray, along: np.ndarray, cells: int) -> int:
-    """A layer absorbs as the cosine of the angle of incidence, so a long spread beside it needs more cells."""
-    while True:
-        normal = across + 2 * (cells + _GAP)
-        if _STRENGTH / 2 * cells * (normal / np.hypot(normal, along)).min() >= _LOSS:
-            return cells + _GAP
-        cells += 1
 
 
 def extend(values: np.ndarray, axes: list[Axis]) -> np.ndarray:
     """A property of the model on the grid, its edges continued through the absorbing layers."""
     kept = values[tuple(slice(axis.kept.start, axis.kept.stop) for axis in axes)]
-    return np.pad(
-        np.ascontiguousarray(kept, np.float32), [(axis.before, axis.after) for axis in axes], "edge"
-    )
+    margins = [(axis.before, axis.after) for axis in axes]
+    return np.pad(np.ascontiguousarray(kept, np.float32), margins, "edge")
 
 
 def storage_shape(axes: list[Axis], halo: int) -> tuple[int, ...]:
-    """The shape of one field with its border of zeros: `halo` nodes in z and y, and a vector before each row."""
+    """The shape of a field with its border of zeros: `halo` nodes in z and y, and a vector before a row."""
     # An odd number of cache lines to the row keeps neighbouring rows out of each other's cache sets.
     return (*(axis.size + 2 * halo for axis in axes[:-1]), LANES * ((axes[-1].size // LANES + 1) | 1))
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -99,7 +98,8 @@ def elastic(
     Examples
     --------
     >>> from daskseis.modelling import acquisition, layers
-    >>> model = layers([900, 2000], shear_velocity=[480, 1100], thickness=20, x=range(0, 201, 2), z=range(0, 61, 2))
+    >>> grid = {"x": range(0, 201, 2), "z": range(0, 61, 2)}
+    >>> model = layers([900, 2000], shear_velocity=[480, 1100], thickness=20, **grid)
     >>> empty = acquisition(source_x=0, receiver_x=range(5, 200, 5), dt=0.002, duration=0.6)
     >>> elastic(empty, model, wavelet=16, component=["x", "z"]).sel(component="z").shape
     (1, 39, 301)
@@ -133,14 +133,22 @@ class _Setting:
     """The elastic source; None for an acoustic run."""
     components: list[int]
 
-    @property
-    def kernel(self) -> ModuleType:
-        return acoustic_kernel if self.force is None else elastic_kernel
+    def plan(
+        self, values: dict[str, np.ndarray], source: np.ndarray, receivers: np.ndarray, cautious: bool = False
+    ) -> tuple[list[wavegrid.Axis], int, list[int]]:
+        """One shot's grid, the bytes that it needs, and its numbers of nodes along x, [y] and z."""
+        layers, memory = [acoustic_kernel.LAYER] * 2, acoustic_kernel.memory
+        if self.force is not None:
+            speeds = [array.T for name, array in values.items() if name != "density"]
+            layers, memory = elastic_kernel.absorbing_layers(speeds, cautious), elastic_kernel.memory
+        seconds = leapfrog.span(self.pulse.start, self.time[-1], self.pulse.highest)
+        reach = float(values["velocity"].max()) * seconds
+        axes = wavegrid.plan(self.shape, self.spacing, source, receivers, reach, self.free_surface, layers)
+        return axes, memory(axes), [axis.size for axis in reversed(axes)]
 
-    def axes(self, fastest: float, source: np.ndarray, receivers: np.ndarray) -> list[wavegrid.Axis]:
-        reach = fastest * leapfrog.span(self.pulse.start, self.time[-1], self.pulse.highest)
-        layer = self.kernel.THINNEST_LAYER
-        return wavegrid.plan(self.shape, self.spacing, source, receivers, reach, self.free_surface, layer)
+    def clock(self, stable: float) -> leapfrog.Clock:
+        """The time steps of a run whose longest stable step is `stable`."""
+        return leapfrog.Clock.plan(stable, self.pulse.start, self.time[-1], self.pulse.highest)
 
     def check(self, values: dict[str, np.ndarray]) -> None:
         """Refuse impossible rocks, and a grid that is too coarse for the wavelet."""
@@ -152,11 +160,12 @@ class _Setting:
             slowest, wave, fewest, enough = min(slowest, lowest), "S" if lowest < slowest else "P", 4, 5
         nodes = slowest / self.pulse.highest / self.spacing.max()
         if nodes < 0.98 * enough:
+            coarsest, share = self.spacing.max(), nodes / enough
             message = (
-                f"the grid is too coarse for the wavelet: {self.spacing.max():g} m gives {nodes:.2g} nodes to "
-                f"the shortest wavelength ({wave} waves of {slowest:.4g} m/s at {self.pulse.highest:.3g} Hz), "
-                f"which smears arrivals. Use a spacing of {_rounded_down(self.spacing.max() * nodes / enough)} m "
-                f"or less, or a wavelet that peaks at {_rounded_down(self.pulse.peak * nodes / enough)} Hz or less."
+                f"the grid is too coarse for the wavelet, which smears arrivals: {coarsest:g} m gives "
+                f"{nodes:.2g} nodes to the shortest wavelength ({wave} waves of {slowest:.4g} m/s at "
+                f"{self.pulse.highest:.3g} Hz). Use a spacing of {_rounded_down(coarsest * share)} m or "
+                f"less, or a wavelet that peaks at {_rounded_down(self.pulse.peak * share)} Hz or less."
             )
             if nodes < 0.98 * fewest:
                 raise DaskseisError(message)
@@ -192,11 +201,10 @@ def _run(
     live = full["live"].values
     lazy_model = any(map(blocks.is_lazy, values.values()))
     if not lazy_model:
-        setting.check({name: each.values for name, each in values.items()})
+        setting.check(arrays := {name: each.values for name, each in values.items()})
         middle = (shots := np.flatnonzero(live.any(axis=1)))[shots.size // 2]
-        axes = setting.axes(float(values["velocity"].max()), sources[middle], receivers[middle, live[middle]])
-        shape = [axis.size for axis in reversed(axes)]
-        resources.require_for_tasks(setting.kernel.memory(axes), shots.size, "each shot", shape)
+        _, size, shape = setting.plan(arrays, sources[middle], receivers[middle, live[middle]])
+        resources.require_for_tasks(size, shots.size, "each shot", shape)
     flags = full["live"].variable
     data = blocks.map_blocks(
         _shot,
@@ -237,8 +245,8 @@ def _in_model(survey: xr.DataArray, grid: dict[str, np.ndarray], setting: _Setti
             dim = list(grid)[where[-1]]
             along = " along the line" if dim == "x" and "y" not in grid and line.fitted else ""
             raise DaskseisError(
-                f"a {kind} of shot {survey['shot'].values[where[0]]} is at {dim} = {end[where]:.10g} m{along}, "
-                f"outside the model ({grid[dim][0]:.10g} to {grid[dim][-1]:.10g} m). Extend the model."
+                f"a {kind} of shot {survey['shot'].values[where[0]]} is at {dim} = {end[where]:.10g} m"
+                f"{along}, outside the model ({grid[dim][0]:.10g} to {grid[dim][-1]:.10g} m). Extend it."
             )
         on_top = (end[used][:, -1] - origin[-1] <= 1e-6 * spacing[-1]).any()
         if on_top and setting.free_surface and setting.force is None:
@@ -261,37 +269,49 @@ def _shot(
     traces = np.zeros((len(setting.components), *live.shape, setting.time.size), np.float32)
     if not live.any():
         return traces
-    values, pulse = dict(zip(names, arrays, strict=True)), setting.pulse
+    values = dict(zip(names, arrays, strict=True))
     if not checked:
         setting.check(values)
-    source, receivers = sources[0], receivers[live]
-    axes = setting.axes(float(values["velocity"].max()), source, receivers)
-    resources.require(setting.kernel.memory(axes), "each shot", [axis.size for axis in reversed(axes)])
-    values = {name: wavegrid.extend(array.T, axes) for name, array in values.items()}
+    solve = _acoustic_traces if setting.force is None else _elastic_traces
+    traces[:, live] = solve(setting, values, sources[0], receivers[live])
+    return traces
 
-    if setting.force is None:
-        stable = acoustic_kernel.stable_step(float(values["velocity"].max()), setting.spacing)
-        clock = leapfrog.Clock.plan(stable, pulse.start, setting.time[-1], pulse.highest)
-        signal = clock.source(pulse.time, pulse.values)
-        readings = acoustic_kernel.solve(
-            values["velocity"], axes, clock, source, receivers, signal, pulse.peak
+
+def _acoustic_traces(
+    setting: _Setting, values: dict[str, np.ndarray], source: np.ndarray, receivers: np.ndarray
+) -> np.ndarray:
+    axes, size, shape = setting.plan(values, source, receivers)
+    resources.require(size, "each shot", shape)
+    velocity, pulse = wavegrid.extend(values["velocity"].T, axes), setting.pulse
+    clock = setting.clock(acoustic_kernel.stable_step(float(velocity.max()), setting.spacing))
+    signal = clock.source(pulse.time, pulse.values)
+    readings = acoustic_kernel.solve(velocity, axes, clock, source, receivers, signal, pulse.peak)
+    return clock.traces(readings, setting.time)
+
+
+def _elastic_traces(
+    setting: _Setting, values: dict[str, np.ndarray], source: np.ndarray, receivers: np.ndarray
+) -> np.ndarray:
+    assert setting.force is not None
+    pulse, explosion = setting.pulse, setting.force == elastic_kernel.PRESSURE
+    for cautious in (False, True):
+        axes, size, shape = setting.plan(values, source, receivers, cautious)
+        resources.require(size, "each shot", shape)
+        rock = list(
+            models.complete({name: wavegrid.extend(v.T, axes) for name, v in values.items()}).values()
         )
-        traces[0, live] = clock.traces(readings, setting.time)
-    else:
-        rock = list(models.complete(values).values())
-        stable = elastic_kernel.stable_step(rock[0], rock[2], setting.spacing)
-        clock = leapfrog.Clock.plan(stable, pulse.start, setting.time[-1], pulse.highest)
-        explosion = setting.force == elastic_kernel.PRESSURE
+        clock = setting.clock(elastic_kernel.stable_step(rock[0], rock[2], setting.spacing))
         signal = clock.source(pulse.time, pulse.values, 0.5 * explosion, rate=explosion)
         readings = elastic_kernel.solve(
             rock, axes, clock, source, receivers, signal, pulse.peak, setting.force, setting.components
         )
-        for n, kind in enumerate(setting.components):
-            traces[n, live] = clock.traces(
-                readings[n], setting.time, -0.5 * (kind != elastic_kernel.PRESSURE)
+        if readings is not None:
+            shifts = (0 if kind == elastic_kernel.PRESSURE else -0.5 for kind in setting.components)
+            pairs = zip(readings, shifts, strict=True)
+            return np.array([clock.traces(each, setting.time, shift) for each, shift in pairs])
+        if not cautious:
+            warn(
+                "waves grew in the absorbing edges, so the shot was run again with edges that are stable but "
+                "reflect more. Keep stations away from the edges, or make the model smoother there."
             )
-    if not np.isfinite(traces).all():
-        raise DaskseisError(
-            "the wavefield grew without bound. Smooth extreme contrasts at the model's edges."
-        )
-    return traces
+    raise DaskseisError("waves grow in the absorbing edges. Lessen the contrasts at the model's edges.")

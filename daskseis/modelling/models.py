@@ -6,6 +6,7 @@ of ``velocity``, ``shear_velocity`` and ``density``.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, TypeAlias
 
@@ -196,7 +197,9 @@ def mix(parts: list[tuple[Any, dict[str, Any]]]) -> dict[str, Any]:
                     np.where(share > 0, share / modulus, 0)
                     for (share, _), modulus in zip(parts, moduli, strict=True)
                 )
-            mixed[name] = 1 / np.sqrt(compliance * density)
+            # Air with rock would be slower than either by far, and so seem to need a far finer grid.
+            slowest = functools.reduce(np.minimum, (np.where(s > 0, rock[name], np.inf) for s, rock in parts))
+            mixed[name] = np.maximum(1 / np.sqrt(compliance * density), 0.8 * slowest)
     return {name: mixed[name] for name in parts[0][1]}
 
 
@@ -212,7 +215,7 @@ def unpack(model: Model) -> tuple[dict[str, np.ndarray], dict[str, xr.Variable]]
     dims = {dim for variable in known.values() for dim in variable.dims}
     if dims not in ({"x", "z"}, {"x", "y", "z"}) or not dims <= set(model.coords):
         raise DaskseisError(
-            f"model must have the labelled dims (x, z) or (x, y, z), not {known['velocity'].dims}. See uniform."
+            f"model needs the labelled dims (x, z) or (x, y, z), not {known['velocity'].dims}. See uniform."
         )
     falling = {dim: slice(None, None, -1) for dim in dims if model[dim].values[0] > model[dim].values[-1]}
     grid = _grid(
@@ -253,6 +256,6 @@ def _grid(x: Any, y: Any, z: Any) -> dict[str, np.ndarray]:
         even = np.linspace(nodes[0], nodes[-1], nodes.size)
         if nodes.size < 3 or not np.abs(nodes - even).max() <= 0.01 * (even[1] - even[0]):
             raise DaskseisError(
-                f"{dim} must list three or more nodes that rise in even steps, but starts {nodes[:4].tolist()}."
+                f"{dim} must list three or more nodes in even, rising steps; it starts {nodes[:4].tolist()}."
             )
     return grid

@@ -19,12 +19,13 @@ def require(size: int, purpose: str, shape: Sequence[int]) -> None:
     if size > _SMALL and size > (limit := _limit()):
         raise DaskseisError(
             f"{purpose} needs {format_bytes(size)} for {' x '.join(f'{n:,}' for n in shape)} nodes, but the "
-            f"memory here is {format_bytes(limit)}. Use a smaller model, or a coarser grid and a lower frequency."
+            f"memory here is {format_bytes(limit)}. Use a smaller model, or a coarser grid and a lower "
+            "frequency."
         )
 
 
 def require_for_tasks(size: int, tasks: int, purpose: str, shape: Sequence[int]) -> None:
-    """The same for tasks yet to run, unless they will run on a cluster, whose workers check for themselves."""
+    """The same for tasks yet to run. On a cluster, the workers check for themselves."""
     scheduler = dask.config.get("scheduler", None)
     if size <= _SMALL or scheduler in ("dask.distributed", "distributed"):
         return
@@ -33,8 +34,8 @@ def require_for_tasks(size: int, tasks: int, purpose: str, shape: Sequence[int])
     together = 1 if serial else min(tasks, dask.config.get("num_workers", None) or CPU_COUNT)
     if size * together > (limit := _limit()):
         warn(
-            f"{purpose} needs {format_bytes(size)}, and {together} at once exceed the {format_bytes(limit)} of "
-            f"memory. Compute with num_workers={limit // size}."
+            f"{purpose} needs {format_bytes(size)}, and {together} at once exceed the {format_bytes(limit)} "
+            f"of memory. Compute with num_workers={limit // size}."
         )
 
 
