@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,17 @@ def find(paths: Any, options: Options) -> list[tuple[str, File, str]]:
         if skipped:
             warn(f"{given}: left out {listed(skipped)}, not being SEG-Y, SU or SEG-2.")
     return list(found.values())
+
+
+def text_headers(paths: Any) -> Iterator[tuple[str, list[str]]]:
+    """Each file's name and the lines of its text header, which need no sound traces."""
+    for name, file, kind in find(paths, Options()):
+        with file.open() as handle:
+            if kind == "SEG-2":
+                yield name, [f"{keyword} {value}" for keyword, value in seg2.file_strings(handle).items()]
+            else:
+                text = segy_layout.as_text(read_at(handle, 0, 3200)) if kind == "SEG-Y" else ""
+                yield name, [text[at : at + 80] for at in range(0, len(text.rstrip("\0 ")), 80)]
 
 
 def _identify(name: str, options: Options) -> tuple[File, str | None, bytes]:

@@ -349,7 +349,11 @@ def _survey(
     data = chunking.lazy_samples(plan(), lengths, digest.hexdigest())
     survey = assemble(data, time=time, shot=grid.shots, receiver=grid.receivers, live=live, **coordinates)
 
-    extras = {name: table[name] for name in grid.kept}
+    # A shot that is spread over several files has no one file.
+    whole = (
+        len(files) > 1 and (table["file"][grid.trace] == table["file"][grid.lead, np.newaxis])[present].all()
+    )
+    extras = {name: table[name] for name in (*grid.kept, *["file"] * bool(whole))}
     extras |= {
         name.removeprefix("extra "): column for name, column in table.items() if name.startswith("extra ")
     }

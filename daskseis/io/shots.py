@@ -100,7 +100,6 @@ def arrange(table: Columns, stacked: bool, has_geometry: bool, notes: list[str])
                 f"{'trace' if stacked else 'field record'} numbers repeat ({listed(values[counts > 1])}), so shots "
                 f"are numbered 1 to {numbers.size} in file order. The coordinate 'record' keeps the old numbers."
             )
-        kept += [] if is_constant(table["file"]) else ["file"]
         numbers = np.arange(1, numbers.size + 1)
 
     receiver = _groups(channel)

@@ -2,12 +2,32 @@
 
 from __future__ import annotations
 
+import json
 import os
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from daskseis.io.outputs import replacing
+from daskseis.survey import DIMS
+
+
+def trace_table(survey: xr.DataArray) -> pd.DataFrame:
+    """One row for each trace that is live or has a position, with all of its coordinates."""
+    names = [name for name, c in survey.coords.items() if set(c.dims) <= set(DIMS[:2])]
+    frame = (
+        survey.coords.to_dataset()[names]
+        .drop_dims("time", errors="ignore")
+        .to_dataframe(DIMS[:2])
+        .reset_index()
+    )
+    frame = frame[frame["live"] | frame["receiver_x"].notna()].reset_index(drop=True)
+    files = np.array([os.path.basename(path) for path in json.loads(survey.attrs.get("files", "[]"))], object)
+    if "file" in frame and frame["file"].max() < files.size:
+        frame["file"] = files[frame["file"].to_numpy()]
+    return frame
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], overwrite: bool = False) -> None:
