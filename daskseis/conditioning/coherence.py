@@ -13,7 +13,7 @@ from daskseis.kernels import gathers, prediction, summation
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling
 
-_OVERSAMPLE, _MARGIN = 8, 3
+_OVERSAMPLE, _MARGIN = 8, 1
 
 
 @step

@@ -61,8 +61,12 @@ def sum_over_shots(
     shots = blocks.even_chunks(len(station), min(_SHOTS_PER_BLOCK, 4 * budget // (4 * survey[0].size)))
     tiles = blocks.even_chunks(sources.size, 2 * budget // (4 * correlator.length * count))
     given = [survey.variable, *([] if arrivals is None else [arrivals])]
-    inputs = [da.asarray(each.data).rechunk((shots, *each.shape[1:])) for each in given]
-    token = tokenize(*inputs, station, weights, sources, live, correlator, tiles)
+    inputs = [
+        each.data.rechunk((shots, *each.shape[1:])) if blocks.is_lazy(each) else each.data for each in given
+    ]
+    lazy = [each for each in inputs if isinstance(each, da.Array)]
+    # A graph that is computed here and now needs no name of its own, and so no hash of its samples.
+    token = tokenize(inputs if lazy else None, station, weights, sources, live, correlator, tiles)
     name = f"virtual_sources-{token}"
     tasks: dict[Any, Task] = {}
 
@@ -73,7 +77,10 @@ def sum_over_shots(
 
     spectra = []
     for block, part in enumerate(_slices(shots)):
-        data = [TaskRef((each.name, block, *[0] * (each.ndim - 1))) for each in inputs]
+        data = [
+            TaskRef((each.name, block, *[0] * (each.ndim - 1))) if isinstance(each, da.Array) else each[part]
+            for each in inputs
+        ]
         call = (_transform, correlator, station[part], weights[part], sources, *data)
         spectra.append((add("shot_spectra", (block,), *call), np.unique(station[part])))
     for tile, part in enumerate(_slices(tiles)):
@@ -83,11 +90,11 @@ def sum_over_shots(
                 share = add("correlate", (tile, block), _share, correlator, reference, sources[part], count)
                 total = share if total is None else add("add_shots", (tile, block), _add, total, share)
         add("virtual_sources", (tile, 0, 0), _finish, total, live[part], correlator.lags)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=lazy)
     result = da.Array(
         graph, name, (tiles, (count,), (correlator.lags,)), meta=np.empty((0, 0, 0), np.float32)
     )
-    return result if any(map(blocks.is_lazy, given)) else blocks.compute_here(result)
+    return result if lazy else blocks.compute_here(result)
 
 
 def _slices(lengths: tuple[int, ...]) -> list[slice]:

@@ -102,5 +102,5 @@ def summed_lags(sources: np.ndarray, receivers: np.ndarray, length: int, lags: i
     np.matmul(sources.transpose(0, 2, 1), receivers, out=product.transpose(1, 0, 2))
     result = np.empty((sources.shape[2], receivers.shape[2], lags), np.float32)
     for source, spectra in enumerate(product):
-        result[source] = scipy.fft.irfft(spectra.T, length)[:, :lags]
+        result[source] = scipy.fft.irfft(np.ascontiguousarray(spectra.T), length)[:, :lags]
     return result
