@@ -39,7 +39,9 @@ _POINTS = 6
 _GUIDING = 1.8
 
 
-def absorbing_layers(speeds: list[np.ndarray], cautious: bool = False) -> list[wavegrid.Layer]:
+def absorbing_layers(
+    speeds: list[np.ndarray], frequency: float, cautious: bool = False
+) -> list[wavegrid.Layer]:
     """The layer for each axis of a model with these P and S velocities.
 
     A perfectly matched layer amplifies guided waves whose energy runs against their phase, as it can in a
@@ -47,11 +49,12 @@ def absorbing_layers(speeds: list[np.ndarray], cautious: bool = False) -> list[w
     `cautious` layers, for when even that fails, have a stronger sponge all round.
     """
     ndim, layers = speeds[0].ndim, []
-    cells = 40 if ndim == 2 else 16
     for axis in range(ndim):
         faces = [speed.take(end, axis) for speed in speeds for end in (0, -1)]
         guiding = axis > 0 and any(face.max() > _GUIDING * face.min() for face in faces)
-        layers.append(wavegrid.Layer(cells, 22 / cells, sponge=0.1) if guiding else wavegrid.Layer(12))
+        slowest = min(float(np.min(face, where=face > 0, initial=np.inf)) for face in faces)
+        gentle = wavegrid.Layer(40 if ndim == 2 else 16, sponge=0.1, wavelength=slowest / frequency)
+        layers.append(gentle if guiding else wavegrid.Layer(12))
     return [wavegrid.Layer(16, sponge=0.1)] * ndim if cautious else layers
 
 
@@ -142,12 +145,14 @@ def solve(
     grid = (axes[0].size, axes[1].size if ndim == 3 else 1, axes[-1].size)
     state_3d, material = (each.reshape(len(each), shape[0], -1, shape[-1]) for each in (state, material))
     readings = np.empty((clock.readings, count), np.float32)
+    bounds = np.array([(HALO + axis.before, HALO + axis.size - axis.after) for axis in axes])
+    bounds[-1] += LANES - HALO
     watch = _Watch(signal, clock, frequency)
     for reading in range(clock.readings):
         pulse = signal[reading * clock.every : (reading + 1) * clock.every]
         advance(state_3d, material, grid, tables, layers, free, emitter, int(force == PRESSURE), pulse)
         readings[reading] = reader @ state.ravel()
-        if reading % 2 == 0 and watch.grows(reading, kinetic_energy(state[:ndim], material[:ndim])):
+        if reading % 2 == 0 and watch.grows(reading, kinetic_energy(state_3d, material, bounds)):
             return None
     return readings.T.reshape(len(components), len(receivers), -1)
 

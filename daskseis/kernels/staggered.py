@@ -8,7 +8,7 @@ import numpy as np
 
 from daskseis.kernels import denormals
 from daskseis.kernels.jit import inner, kernel
-from daskseis.kernels.simd import LANES, load, maximum, splat, store
+from daskseis.kernels.simd import LANES, load, splat, store
 
 SPECIAL = 4
 """Levels under a free surface that have their own depth derivative."""
@@ -146,13 +146,18 @@ def _update(
 
 
 @kernel
-def kinetic_energy(velocities: np.ndarray, buoyancies: np.ndarray) -> float:
-    """The sum of squared velocity over buoyancy. The border, where both are zero, adds nothing."""
+def kinetic_energy(state: np.ndarray, material: np.ndarray, bounds: np.ndarray) -> float:
+    """The sum of squared velocity over buoyancy, between the stored `bounds` (axis, 2) of the model."""
     setting = denormals.flush()
-    total, lanes = splat(0), np.empty(LANES, np.float32)
-    for at in range(0, velocities.size, LANES):
-        velocity = load(velocities, at)
-        total += velocity / maximum(load(buoyancies, at), 1e-30) * velocity
-    store(lanes, 0, total)
+    total, ndim = 0.0, len(bounds)
+    for field in range(ndim):
+        for level in range(bounds[0, 0], bounds[0, 1]):
+            for row in range(bounds[1, 0], bounds[1, 1]) if ndim == 3 else range(1):
+                velocity = state[field, level, row, bounds[-1, 0] : bounds[-1, 1]]
+                buoyancy = material[field, level, row, bounds[-1, 0] : bounds[-1, 1]]
+                line = np.float32(0)
+                for x in range(velocity.size):
+                    line += velocity[x] / buoyancy[x] * velocity[x]
+                total += line
     denormals.restore(setting)
-    return lanes.sum()
+    return total

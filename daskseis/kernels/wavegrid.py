@@ -15,8 +15,11 @@ from daskseis.kernels.simd import LANES
 
 # Cells between the model's edge and the start of the damping, which keep it off stations at the edge.
 _GAP = 2
-# The loss, in nepers, that the most glancing path through a layer must suffer.
-_LOSS = 6.5
+# Damping grows as the cube of depth into a layer, to this many times velocity / spacing. A wave that crosses
+# n cells of it head on, and comes back, loses n / 2 times this in nepers.
+_STRENGTH = 3.0
+# The loss that the most glancing path through a layer must suffer, and the head-on loss of a gentle layer.
+_LOSS, _GENTLE_LOSS = 6.5, 8.0
 
 
 @dataclass(frozen=True)
@@ -24,20 +27,24 @@ class Layer:
     """The kind of absorbing layer at both ends of an axis."""
 
     thinnest: int
-    strength: float = 3.0
-    """Damping grows as the cube of depth into the layer, to this many times velocity / spacing."""
     sponge: float = 0.0
-    """The share of that rate at which the fields themselves are damped too."""
+    """The share of the layer's rate at which the fields themselves are damped too."""
+    wavelength: float | None = None
+    """If given, the layer is gentle, and thick enough that waves this long can glance along its sponge."""
 
-    def cells(self, across: np.ndarray, along: np.ndarray) -> int:
-        """The thickness for paths that run `across` cells to the edge and back, and `along` cells beside it.
+    def strength(self, cells: np.ndarray) -> float | np.ndarray:
+        """The highest damping, in units of velocity / spacing."""
+        return _STRENGTH if self.wavelength is None else 2 * _GENTLE_LOSS / cells
 
-        A layer absorbs as the cosine of the angle of incidence, so a long spread beside it needs more cells.
-        """
+    def cells(self, across: np.ndarray, along: np.ndarray, spacing: float) -> int:
+        """The thickness for paths of `across` cells to the edge and back, and `along` cells beside it."""
         cells = self.thinnest
-        while True:
+        if self.wavelength is not None:  # The sponge stays out of the Fresnel zone.
+            clear = 1.75 * np.sqrt(self.wavelength / spacing * along) - across / 2
+            return max(cells + _GAP, math.ceil(clear.max()))
+        while True:  # The loss goes as the cosine of the angle of incidence.
             normal = across + 2 * (cells + _GAP)
-            if self.strength / 2 * cells * (normal / np.hypot(normal, along)).min() >= _LOSS:
+            if _STRENGTH / 2 * cells * (normal / np.hypot(normal, along)).min() >= _LOSS:
                 return cells + _GAP
             cells += 1
 
@@ -65,7 +72,8 @@ class Axis:
 
     def damping(self, velocity: float, shift: float = 0) -> np.ndarray:
         """The layer's rate of damping at each node, per second."""
-        return self.layer.strength * velocity / self.spacing * self.depth(shift) ** 3
+        cells = np.where(np.arange(self.size) < self.before, self.before, self.after) - _GAP
+        return self.layer.strength(cells) * velocity / self.spacing * self.depth(shift) ** 3
 
     def absorber(self, velocity: float, frequency: float, dt: float, shift: float = 0) -> np.ndarray:
         """Rows a and b of a convolutional perfectly matched layer (Komatitsch and Martin 2007).
@@ -117,8 +125,8 @@ def plan(
         high = max((here + there.max() + reach / step) / 2, here, there.max())
         kept = range(max(0, math.floor(low) - 8), min(count, math.ceil(high) + 9))
         along = np.linalg.norm(np.delete(receivers - source, n, axis=1), axis=1) / step
-        before = layer.cells(here + there - 2 * kept.start, along)
-        after = layer.cells(2 * (kept.stop - 1) - here - there, along)
+        before = layer.cells(here + there - 2 * kept.start, along, step)
+        after = layer.cells(2 * (kept.stop - 1) - here - there, along, step)
         if free_surface and n == 0 and kept.start == 0:
             before = 0
         if n == len(shape) - 1:

@@ -240,7 +240,7 @@ def _head_waves(
 def ground_roll(
     survey: xr.DataArray,
     *,
-    velocity: float | Mapping[float, float],
+    velocity: ArrayLike | Mapping[float, float],
     wavelet: float | xr.DataArray,
     amplitude: float = 1,
     spreading: float = 0,
@@ -251,8 +251,8 @@ def ground_roll(
     Parameters
     ----------
     velocity
-        The phase velocity c: one number, or ``{frequency: velocity}`` for a dispersive wave. The curve is
-        smooth between those points, and constant beyond them.
+        The phase velocity c: one number or, for a dispersive wave, ``{frequency: velocity}`` or a list of
+        such pairs. The curve is smooth between those points, and constant beyond them.
     quality
         The quality factor Q. By default there is no absorption.
     survey, wavelet, amplitude, spreading
@@ -265,9 +265,15 @@ def ground_roll(
     >>> ground_roll(empty, velocity={5: 520, 15: 440, 40: 380}, wavelet=16, spreading=0.5).shape
     (1, 80, 751)
     """
-    curve = dict(sorted(velocity.items())) if isinstance(velocity, Mapping) else {1.0: velocity}
-    knots = arguments.axis("velocity's frequencies", list(curve), above_zero=True)
-    speeds = np.array([arguments.positive("velocity", speed) for speed in curve.values()])
+    curve = arguments.numbers(
+        "velocity", list(velocity.items()) if isinstance(velocity, Mapping) else velocity
+    )
+    curve = np.array([[1, curve]]) if curve.ndim == 0 else curve
+    if curve.shape[1:] != (2,) or curve.min() <= 0:
+        raise DaskseisError(
+            f"velocity must be one number or (frequency, velocity) pairs, all above zero, not {velocity!r}."
+        )
+    knots, speeds = curve[np.argsort(arguments.axis("velocity's frequency list", curve[:, 0]))].T
     t0, dt = sampling(survey)
     return record(
         _ground_roll,

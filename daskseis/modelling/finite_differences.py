@@ -140,7 +140,8 @@ class _Setting:
         layers, memory = [acoustic_kernel.LAYER] * 2, acoustic_kernel.memory
         if self.force is not None:
             speeds = [array.T for name, array in values.items() if name != "density"]
-            layers, memory = elastic_kernel.absorbing_layers(speeds, cautious), elastic_kernel.memory
+            layers = elastic_kernel.absorbing_layers(speeds, self.pulse.peak, cautious)
+            memory = elastic_kernel.memory
         seconds = leapfrog.span(self.pulse.start, self.time[-1], self.pulse.highest)
         reach = float(values["velocity"].max()) * seconds
         axes = wavegrid.plan(self.shape, self.spacing, source, receivers, reach, self.free_surface, layers)
