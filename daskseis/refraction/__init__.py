@@ -1,0 +1,18 @@
+"""Refraction: head waves found by beams, and the layers that they reveal."""
+
+from daskseis.refraction.beams import refraction_beams, refraction_scan
+from daskseis.refraction.branches import refractors
+from daskseis.refraction.breaks import first_breaks, write_first_breaks
+from daskseis.refraction.layers import dipping_refractors, layer_thickness
+from daskseis.refraction.section import refractor_section
+
+__all__ = [
+    "dipping_refractors",
+    "first_breaks",
+    "layer_thickness",
+    "refraction_beams",
+    "refraction_scan",
+    "refractor_section",
+    "refractors",
+    "write_first_breaks",
+]
