@@ -141,7 +141,7 @@ def sum_blocks(
         name,
         dtype,
         new_axes=dict(sizes or {}),
-        adjust_chunks={},
+        adjust_chunks=dict.fromkeys(over, 1),
         parameters=parameters,
     )
     total = _fold_blocks(shares, len(over), combine or _add, finish=finish, name=f"{name}_sum", dtype=dtype)
@@ -202,7 +202,11 @@ def scan_tiles(
     depths = [
         min(halos.get(dim, 0), *cut) * (len(cut) > 1) for dim, cut in zip(array.dims, lengths, strict=True)
     ]
-    data = array.data.rechunk(lengths) if is_lazy(array) else da.from_array(array.data, lengths, name=False)
+    data = (
+        array.data.rechunk(lengths, method="tasks")
+        if is_lazy(array)
+        else da.from_array(array.data, lengths, name=False)
+    )
     if any(depths):
         data = da.overlap.overlap(data, dict(enumerate(depths)), "none", allow_rechunk=False)
     results = data.map_blocks(
@@ -229,9 +233,10 @@ def _on_tile(tile: np.ndarray, kernel: Any, lengths: Any, depths: Any, block_id:
 
 
 def even_chunks(size: int, longest: float) -> tuple[int, ...]:
-    """The fewest chunks of nearly equal length, none above `longest`, that make up `size`."""
+    """The fewest chunks no longer than `longest`: equal but for the last, as Zarr needs, and as short as can be."""
     count = -(-size // max(1, int(longest)))
-    return tuple(size // count + (number < size % count) for number in range(count))
+    whole, rest = divmod(size, -(-size // count))
+    return (-(-size // count),) * whole + (rest,) * (rest > 0)
 
 
 def _meta(dims: Sequence[Hashable], dtype: DTypeLike) -> np.ndarray:
@@ -248,7 +253,7 @@ def _align(inputs: Sequence[Labelled], imposed: Mapping[Any, Any]) -> list[Any]:
     for array in inputs:
         wanted = tuple(chunks.get(dim, -1) for dim in array.dims)
         if is_lazy(array):
-            pairs += [array.data.rechunk(wanted), array.dims]
+            pairs += [array.data.rechunk(wanted, method="tasks"), array.dims]
         else:
             pairs += [da.from_array(array.values, chunks=wanted), array.dims]
     return pairs

@@ -63,7 +63,7 @@ def apex_power(
     arguments.choice("measure", measure, [*measures.PARTS, "absolute"])
     arguments.choice("curve", curve, ("hyperbola", "parabola"))
     speeds = arguments.axis("velocity", velocity, above_zero=True)
-    reach = np.inf if aperture is None else arguments.positive("aperture", aperture) * (1 + 1e-5)
+    reach = measures.reach(aperture)
     geometry.require_positions(survey, "apex_power")
     stations = np.stack(
         [*(survey[name].values for name in RECEIVER), trace_weights(survey, weights)], axis=-1

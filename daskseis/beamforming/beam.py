@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, blocks, geometry, traveltimes
 from daskseis.beamforming import measures
-from daskseis.beamforming.frame import Frame, join, local_frame, require_reach, trace_weights
+from daskseis.beamforming.frame import Frame, local_frame, require_reach, trace_weights
 from daskseis.beamforming.sidelobes import Spread
-from daskseis.kernels import beams, summation
+from daskseis.beamforming.steering import Steering, ThroughModel, Uniform
 from daskseis.labels import step
-from daskseis.survey import DIMS, sampling, standard, usable
+from daskseis.survey import DIMS, sampling, standard
 
-# Rough seconds on one core, which size the tasks: per trace and point for a batch of velocities, the same
-# for one velocity and part, and per sample that is prepared.
-_BATCH_COST, _SINGLE_COST, _PREPARE_COST = 2.5e-9, 0.6e-9, 2e-8
+_GRID = ("velocity", "x", "y", "z")
 _SHORTEST_TASK, _LONGEST_TASK, _ENOUGH_TASKS = 0.1, 3.0, 16
+_LONG_JOB, _ENOUGH_TILES = 10.0, 8
+_PREPARE_COST = 2e-8
+"""Rough seconds per sample that a task spends before it can start summing."""
 
 
 @step
 def beam_power(
     survey: xr.DataArray,
     *,
-    velocity: ArrayLike,
+    velocity: ArrayLike | xr.Dataset,
     x: ArrayLike,
     z: ArrayLike,
     y: ArrayLike | None = None,
@@ -44,7 +44,7 @@ def beam_power(
     Parameters
     ----------
     velocity
-        One velocity in m/s, or a list to sweep.
+        One velocity in m/s; a list to sweep; or a model, a DataArray along x, y or z, for first-arrival times.
     x, y, z
         Grid axes in metres; z points down. With no `y`, x is distance along the survey's line.
     measure
@@ -77,138 +77,88 @@ def beam_power(
     survey = standard(survey)
     arguments.choice("measure", measure, measures.PARTS)
     arguments.choice("shots", shots, ("coherent", "incoherent", "keep"))
-    speeds = arguments.axis("velocity", velocity, above_zero=True)
-    # The margin keeps a receiver that is exactly at the aperture inside it, whatever the rounding.
-    reach = np.inf if aperture is None else arguments.positive("aperture", aperture) * (1 + 1e-5)
+    reach = measures.reach(aperture)
     geometry.require_positions(survey, "beam_power")
     frame = local_frame(survey, x, y, z, trace_weights(survey, weights))
+    settings = (*sampling(survey), measures.PARTS[measure], reach)
+
+    steering: Steering
+    if isinstance(velocity, xr.Dataset) or set(getattr(velocity, "dims", ())) & {"x", "y", "z", "time"}:
+        grid = {name: frame.coords.get(name) for name in "xyz"}
+        medium, mesh = traveltimes.prepare_model(velocity, frame.stations(), origin=frame.origin, **grid)
+        steering, speeds, labels = ThroughModel(*settings, mesh), 1 / medium.values, {}
+    else:
+        speeds = arguments.axis("velocity", velocity, above_zero=True)
+        steering, medium, labels = Uniform(*settings), xr.Variable("velocity", speeds), {"velocity": speeds}
     require_reach(survey, frame, (speeds.min(), speeds.max()), reach)
 
-    beam = _Beam(*sampling(survey), measures.PARTS[measure], reach)
-    data = _sum_over_blocks(beam, survey, frame, speeds, shots)
+    data = _sum_over_blocks(steering, survey, frame, medium, shots)
 
-    dims = ("shot",) * (shots == "keep") + _GRID
-    coords = {"velocity": speeds, **frame.coords}
+    coords = labels | frame.coords
     if shots == "keep":
         coords |= {name: each.variable for name, each in survey.coords.items() if each.dims == ("shot",)}
-    attrs = measures.describe(survey, measure, "beam") | {"shots": shots}
-    attrs["spread"] = Spread.sample(frame, shots == "coherent", reach).to_text()
-    result = xr.DataArray(data, dims=dims, coords=coords, attrs=attrs).rename(measure)
-    result = result.squeeze("y") if y is None else result
-    return result.squeeze("velocity") if np.ndim(velocity) == 0 else result
+    attrs: dict[str, Any] = measures.describe(survey, measure, "beam") | {"shots": shots}
+    attrs["spread"] = Spread.sample(frame, shots == "coherent", reach, float(survey["time"][-1])).to_text()
+    if shots == "incoherent":
+        attrs["beams_averaged"] = int(survey["live"].values.any(axis=1).sum())
+    result = xr.DataArray(data, coords, ("shot",) * (shots == "keep") + _GRID, attrs=attrs).rename(measure)
+    single = ["y"] * (y is None) + ["velocity"] * (not labels or np.ndim(velocity) == 0)
+    return result.squeeze(single) if single else result
 
 
-_GRID = ("velocity", "x", "y", "z")
-
-
-@dataclass(frozen=True)
-class _Beam:
-    """The sum for one block of traces and one tile of the grid."""
-
-    t0: float
-    dt: float
-    parts: int
-    aperture: float
-
-    @property
-    def batch(self) -> int:
-        """How many velocities fill the vector lanes."""
-        return 32 if self.parts == 1 else 16
-
-    def is_batched(self, speeds: np.ndarray) -> bool:
-        """Whether a table pays: its length grows with the ratio of the velocities."""
-        return len(speeds) > self.batch // 8 and speeds.max() <= 8 * speeds.min()
-
-    def together(
-        self, block: np.ndarray, sources: np.ndarray, receivers: np.ndarray, *grid: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Summed parts (part, velocity, x, y, z), and the summed weight (x, y, 1)."""
-        speeds, x, y, z = grid
-        samples, live = usable(block, receivers[..., 3] > 0)
-        samples, traces = samples[live], join(sources, receivers)[live]
-        columns = np.stack([np.repeat(x, y.size), np.tile(y, x.size)])
-        sums = np.zeros((self.parts, speeds.size, columns.shape[1], z.size), np.float32)
-        rows = summation.prepare(samples, measures.OVERSAMPLE, analytic=self.parts > 1)
-        rate, start = measures.OVERSAMPLE / self.dt, measures.OVERSAMPLE * self.t0 / self.dt
-        where = (rows, traces, columns, np.array(z))
-        for first in range(0, speeds.size, self.batch):
-            batch = speeds[first : first + self.batch]
-            if self.is_batched(batch):
-                beams.many_velocities(sums, first, *where, rate / batch, start, self.aperture)
-            else:
-                for which, speed in enumerate(batch, first):
-                    beams.one_velocity(sums, which, *where, rate / speed, start, self.aperture)
-        weight = beams.weight_within(traces, columns, self.aperture)
-        if self.parts == 3:
-            traces[:, 6] = measures.water_level(samples, traces[:, 6])
-            sums[2] += beams.weight_within(traces, columns, self.aperture)[:, np.newaxis]
-        return sums.reshape(self.parts, -1, x.size, y.size, z.size), weight.reshape(x.size, y.size, 1)
-
-    def _each(self, block: np.ndarray, sources: np.ndarray, receivers: np.ndarray, *grid: np.ndarray) -> Any:
-        for shot in range(len(block)):
-            sums, weight = self.together(block[shot], sources[shot], receivers[shot], *grid)
-            yield measures.finish(sums, weight), np.float32(weight > 0)
-
-    def kept(self, *inputs: np.ndarray) -> np.ndarray:
-        """Each shot's measure."""
-        return np.stack([measure for measure, _ in self._each(*inputs)])
-
-    def averaged(self, *inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shots' measures summed as a single part, and how many shots reach each column."""
-        shots = self._each(*inputs)
-        total, count = next(shots)
-        for measure, reached in shots:
-            total += measure
-            count += reached
-        return total[np.newaxis], count
-
-
-def _sum_over_blocks(beam: _Beam, survey: xr.DataArray, frame: Frame, speeds: np.ndarray, shots: str) -> Any:
+def _sum_over_blocks(
+    steering: Steering, survey: xr.DataArray, frame: Frame, medium: xr.Variable, shots: str
+) -> Any:
     inputs = (
         survey.variable,
         xr.Variable(("shot", "xyz"), frame.sources),
         xr.Variable((*DIMS[:2], "xyzw"), frame.receivers),
-        xr.Variable("velocity", speeds),
+        medium,
         *(xr.Variable(name, values) for name, values in frame.axes.items()),
     )
-    options: dict[str, Any] = {"name": "beam_power", "chunks": _chunks(beam, survey, frame, speeds, shots)}
+    options: dict[str, Any] = {
+        "name": "beam_power",
+        "chunks": _chunks(steering, survey, frame, medium, shots),
+    }
+    if "velocity" not in medium.dims:
+        options["sizes"] = {"velocity": 1}
     if shots == "keep":
-        return blocks.map_blocks(beam.kept, ("shot", *_GRID), *inputs, **options)
-    kernel, over = (beam.together, DIMS[:2]) if shots == "coherent" else (beam.averaged, DIMS[:1])
+        return blocks.map_blocks(steering.kept, ("shot", *_GRID), *inputs, **options)
+    kernel, over = (steering.together, DIMS[:2]) if shots == "coherent" else (steering.averaged, DIMS[:1])
     return blocks.sum_blocks(kernel, _GRID, *inputs, over=over, finish=measures.finish, **options)
 
 
 def _chunks(
-    beam: _Beam, survey: xr.DataArray, frame: Frame, speeds: np.ndarray, shots: str
+    steering: Steering, survey: xr.DataArray, frame: Frame, medium: xr.Variable, shots: str
 ) -> dict[str, Any]:
     """Blocks that fit in memory and take a few seconds at most, and enough of them for several cores.
 
-    Tiles are as large as memory allows, since every tile reads and prepares its traces again.
+    They depend on the job and the block size alone, so that a job can be resumed on another cluster.
     """
-    room = blocks.block_bytes() / 4
+    room = blocks.block_bytes() // 4
     shot_count, receivers, samples = survey.shape
     lengths = {name: values.size for name, values in frame.axes.items()}
-    points = int(np.prod(list(lengths.values())))
-    # Whole batches only, so that a velocity's neighbours in the lanes do not depend on the chunks.
-    velocities = min(
-        speeds.size, beam.batch * max(1, min(room // beam.parts, 2**20) // (points * beam.batch))
-    )
-    chunks: dict[str, Any] = {"velocity": int(velocities)}
-    spare = room / (beam.parts * velocities)
+    points, count = int(np.prod(list(lengths.values()))), medium.sizes.get("velocity", 1)
+    # Whole batches only, so that a velocity's neighbours in the vector lanes do not depend on the chunks.
+    batches = max(1, min(room // steering.parts, 2**20) // (points * steering.batch))
+    velocities = min(count, batches * steering.batch)
+    per_point, per_trace = steering.costs(medium.values, velocities)
+    per_trace += samples * _PREPARE_COST
+
+    # Every tile reads and prepares its traces again, so tiles are large. A long job still gets several,
+    # where that costs little: a tile is what is saved, and what the dashboard shows.
+    spare = room / (steering.parts * velocities)
+    if shot_count * receivers * points * per_point * count / velocities > _LONG_JOB:
+        spare = min(spare, max(points / _ENOUGH_TILES, 6 * per_trace / per_point))
+    chunks: dict[str, Any] = {"velocity": velocities}
     for name in "zyx":
         chunks[name] = blocks.even_chunks(lengths[name], spare ** (1 / 2 if name == "y" else 1))
         spare /= chunks[name][0]
     tile = np.prod([chunks[name][0] for name in "xyz"])
-    outputs = -(-speeds.size // velocities) * np.prod([len(chunks[name]) for name in "xyz"])
+    per_trace += tile * per_point
 
-    batched = beam.is_batched(speeds[: beam.batch])
-    per_point = (
-        -(-velocities // beam.batch) * _BATCH_COST if batched else velocities * beam.parts * _SINGLE_COST
-    )
-    per_trace = tile * per_point + samples * _PREPARE_COST
-    seconds = np.clip(
-        shot_count * receivers * per_trace * outputs / _ENOUGH_TASKS, _SHORTEST_TASK, _LONGEST_TASK
-    )
+    total = shot_count * receivers * per_trace * (points / tile) * (count / velocities)
+    seconds = np.clip(total / _ENOUGH_TASKS, _SHORTEST_TASK, _LONGEST_TASK)
     # A prepared trace is up to four times its size, and its transform as large again.
     traces = max(1, int(min(seconds / per_trace, room / (2 * samples))))
     if shots == "keep":

@@ -9,14 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from daskseis import arguments, blocks
-from daskseis.beamforming import noise
-from daskseis.beamforming.sidelobes import Spread
+from daskseis.beamforming.bodies import distinct
+from daskseis.beamforming.noise import Noise
 from daskseis.errors import DaskseisError, warn
 from daskseis.kernels import peaks
 
 _AXES = ("x", "y", "z")
-_DYNAMIC_RANGE = 0.02
-"""Beam amplitudes below this share of a target's are within the errors of any prediction of its sidelobes."""
 
 
 def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.DataFrame:
@@ -46,14 +44,19 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
     scan, fastest = _as_scan(power)
     found = _candidates(scan, threshold)
     if fastest is not None and len(found):
-        cells = {axis: xr.Variable("peak", found[index].astype(int)) for axis, index in zip(_AXES, "ijk", strict=True)}
+        cells = {
+            axis: xr.Variable("peak", found[index].astype(int))
+            for axis, index in zip(_AXES, "ijk", strict=True)
+        }
         found["velocity"] = fastest.isel(cells, missing_dims="ignore").values
-    targets = _distinct(found, scan)
+    targets = distinct(found, scan.attrs.get("spread"), threshold)
 
     on_edge = targets["on_edge"].to_numpy(bool)
     if len(targets) and on_edge[0]:
         where = ", ".join(f"{axis} = {targets[axis].iloc[0]:g}" for axis in _AXES if scan.sizes[axis] > 1)
-        warn(f"the strongest peak ({where}) is on the edge of the grid, so it is not listed. Extend the grid.")
+        warn(
+            f"the strongest peak ({where}) is on the edge of the grid, so it is not listed. Extend the grid."
+        )
     targets = targets[~on_edge].reset_index(drop=True)
     axes = [axis for axis in _AXES if axis in power.coords]
     mapped = [name for name in ("easting", "northing") if name in scan.coords and scan[name].dims == ("x",)]
@@ -70,7 +73,9 @@ def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArr
         raise DaskseisError("detect needs a result of beam_power or best_velocity, with x and z coordinates.")
     for dim in set(power.dims) - {"velocity", *_AXES}:
         if power.sizes[dim] > 1:
-            raise DaskseisError(f"detect takes one map or scan, but there is also a {dim!r} axis. Select one.")
+            raise DaskseisError(
+                f"detect takes one map or scan, but there is also a {dim!r} axis. Select one."
+            )
         power = power.squeeze(dim)
     if 0 in power.sizes.values():
         raise DaskseisError(f"the map is empty: {dict(power.sizes)}. Check the selection.")
@@ -82,12 +87,16 @@ def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArr
     fastest = None
     if isinstance(power, xr.Dataset):
         if not {"power", "velocity"} <= set(power.data_vars):
-            raise DaskseisError(f"a Dataset needs 'power' and 'velocity', as from best_velocity, not {list(power)}.")
+            raise DaskseisError(
+                f"a Dataset needs 'power' and 'velocity', as from best_velocity, not {list(power)}."
+            )
         # Power and velocity come from one sweep, which would otherwise run once for each.
         power = power.persist() if power.nbytes <= 16 * blocks.block_bytes() else power
         power, fastest = power["power"].assign_attrs(power.attrs), power["velocity"]
     if power.attrs.get("measure") == "amplitude":
-        raise DaskseisError("detect needs measure='power' or 'semblance': a signed amplitude peaks at every lobe.")
+        raise DaskseisError(
+            "detect needs measure='power' or 'semblance': a signed amplitude peaks at every lobe."
+        )
     if "velocity" not in power.dims:
         known = "velocity" in power.coords and power["velocity"].ndim == 0
         fastest = power["velocity"] if "velocity" in power.coords and not known else fastest
@@ -97,7 +106,7 @@ def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArr
 
 
 def _candidates(scan: xr.DataArray, threshold: float) -> pd.DataFrame:
-    """Every significant peak of every velocity's map, in metres, strongest first."""
+    """Every peak of every velocity's map that may be significant, in metres, strongest first."""
     flat = min(scan.shape[1:]) == 1
     side, halo = (512, 96) if flat else (112, 32)
     cells = np.prod([min(size, side + 2 * halo) for size in scan.shape[1:]])
@@ -108,62 +117,54 @@ def _candidates(scan: xr.DataArray, threshold: float) -> pd.DataFrame:
         dict.fromkeys(_AXES, side) | {"velocity": min(longest, blocks.block_bytes() // (4 * cells))},
         dict.fromkeys(_AXES, halo),
         name="detect",
-        model=noise.Model.of(scan),
+        noise=Noise.of(scan),
         threshold=threshold,
     )
-    found = pd.DataFrame(np.vstack(tables), columns=[*peaks.FIELDS, "significance", "slice"])
+    found = pd.DataFrame(np.vstack(tables), columns=[*peaks.FIELDS, "significance", "beside", "slice"])
     found["velocity"] = scan["velocity"].values[found["slice"].to_numpy(int)]
     found["sidelobe_ratio"] = np.minimum(found["sidelobe"] / found["power"], 1)
+    found["trials"] *= scan.size
     found["on_edge"] = False
     for axis, name in zip(_AXES, "ijk", strict=True):
         metres, index = scan[axis].values.astype(np.float64), found[name].to_numpy(int)
         found[axis] = metres[index]
-        flanks = [
-            np.abs(np.interp(index + sign * found[f"{side}_{axis}"], np.arange(metres.size), metres) - metres[index])
-            for side, sign in (("before", -1), ("after", 1))
-        ]
-        # A flank that the grid cuts off is taken to mirror the other.
-        width = np.where(np.isnan(sum(flanks)), 2 * np.fmax(*flanks), sum(flanks))
-        found[f"width_{axis}"] = width if metres.size > 1 else np.nan
+        found[f"width_{axis}"] = _width(metres, index, found[f"before_{axis}"], found[f"after_{axis}"])
         found["on_edge"] |= (metres.size > 2) & ((index == 0) | (index == metres.size - 1))
-    return found.sort_values(["power", "slice", "i", "j", "k"], ascending=[False, *[True] * 4], ignore_index=True)
+    return found.sort_values(
+        ["power", "slice", "i", "j", "k"], ascending=[False, *[True] * 4], ignore_index=True
+    )
 
 
-def _tile_peaks(tile: np.ndarray, start: Any, core: Any, model: noise.Model, threshold: float) -> np.ndarray:
+def _width(metres: np.ndarray, index: Any, before: Any, after: Any) -> np.ndarray:
+    """In metres, from flanks in cells. A flank that the grid cuts off is taken to mirror the other."""
+    low, centre, high = (
+        np.interp(at, np.arange(metres.size), metres) for at in (index - before, index, index + after)
+    )
+    width = np.where(np.isnan(high - low), 2 * np.fmax(centre - low, high - centre), high - low)
+    return np.where(width > 0, width, np.nan)
+
+
+def widths_at(scan: xr.DataArray, cell: dict[Any, Any]) -> dict[str, float]:
+    """The widths of the peak at an index of a scan in memory."""
+    widths = {}
+    for axis in (axis for axis in _AXES if axis in cell):
+        profile = scan.isel({dim: index for dim, index in cell.items() if dim != axis}).values
+        flanks = peaks.flanks(np.array(profile, np.float32), int(cell[axis]))
+        widths[f"width_{axis}"] = float(_width(scan[axis].values, cell[axis], *flanks))
+    return widths
+
+
+def _tile_peaks(tile: np.ndarray, start: Any, core: Any, noise: Noise, threshold: float) -> np.ndarray:
     if (tile < 0).any() or np.isinf(tile).any():
         raise DaskseisError("detect needs a power or semblance, but the map has negative or infinite values.")
     bounds = np.array([(part.start, part.stop) for part in core[1:]])
     tables = []
     for number, power in enumerate(tile, start[0]):
         power = np.nan_to_num(np.array(power, np.float32, order="C"), copy=False)
-        table = peaks.find(power, bounds, noise.QUANTILE, model.least_contrast(threshold))
-        significance = model.significance(*(table[:, peaks.FIELDS.index(name)] for name in ("power", "noise", "looks")))
+        table = peaks.find(power, bounds, noise.least_contrast(threshold))
+        alone, beside = noise.significance(dict(zip(peaks.FIELDS, table.T, strict=True)))
         table[:, :3] += start[1:]
-        tables.append(np.column_stack([table, significance, np.full(len(table), number)])[significance >= threshold])
+        tables.append(
+            np.column_stack([table, alone, beside, np.full(len(table), number)])[beside >= threshold]
+        )
     return np.vstack(tables)
-
-
-def _distinct(found: pd.DataFrame, scan: xr.DataArray) -> pd.DataFrame:
-    """Take the strongest peak, strike out all that it and the earlier targets explain, and repeat."""
-    points = found[[*_AXES, "velocity"]].to_numpy()
-    widths = found[[f"width_{axis}" for axis in _AXES]].to_numpy()
-    amplitude = np.sqrt(found["power"].to_numpy())
-    spread = Spread.from_text(scan.attrs["spread"]) if "spread" in scan.attrs else None
-    spread = spread if np.isfinite(points).all() else None
-    explained = np.zeros(len(found))
-    left, kept = np.arange(len(found)), []
-    while left.size:
-        target, left = left[0], left[1:]
-        kept.append(target)
-        # A faster velocity puts the same echo proportionally deeper.
-        gaps = np.abs(points[left, :3] - points[target, :3])
-        stretch = np.nan_to_num(points[target, 3] / points[left, 3], nan=1)
-        gaps[:, 2] = np.minimum(gaps[:, 2], np.abs(points[left, 2] * stretch - points[target, 2]))
-        apart = np.sqrt(np.nansum((gaps / widths[target]) ** 2, axis=1))
-        if spread is None:
-            leak = np.minimum(1.5 / np.maximum(apart, 1e-9) ** 1.0, 1.5)
-        else:
-            leak = spread.leak(points[target], widths[target], points[left])
-        explained[left] = np.hypot(explained[left], amplitude[target] * np.maximum(leak, _DYNAMIC_RANGE))
-        left = left[amplitude[left] > explained[left]]
-    return found.iloc[kept]

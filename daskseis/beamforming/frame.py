@@ -32,6 +32,11 @@ class Frame:
         """The chosen traces as (..., 7): source, receiver and weight."""
         return join(self.sources[shots], self.receivers[shots, receivers])
 
+    def stations(self) -> np.ndarray:
+        """Live sources and receivers (n, 3), with the origin put back."""
+        live = self.receivers[..., 3] > 0
+        return np.vstack([self.sources[live.any(axis=1)], self.receivers[live, :3]]) + self.origin
+
 
 def join(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
     """Put each trace's source before its receiver and weight."""
@@ -87,10 +92,10 @@ def local_frame(
         sources[:, axis] = np.where(used.any(axis=1), ends[0][axis] - origin[axis], 0)
         receivers[..., axis] = np.where(used, ends[1][axis] - origin[axis], 0)
     receivers[..., 3] = weights
-    axes = {name: np.float32(coords.get(name, np.zeros(1)) - origin[i]) for i, name in enumerate("xyz")}
-    return Frame(
-        sources, receivers, {name: np.asarray(values) for name, values in axes.items()}, origin, coords
-    )
+    axes = {
+        name: (coords.get(name, np.zeros(1)) - origin[i]).astype(np.float32) for i, name in enumerate("xyz")
+    }
+    return Frame(sources, receivers, axes, origin, coords)
 
 
 def require_reach(survey: xr.DataArray, frame: Frame, speeds: tuple[float, float], aperture: float) -> None:
@@ -111,7 +116,7 @@ def require_reach(survey: xr.DataArray, frame: Frame, speeds: tuple[float, float
         latest = (np.linalg.norm(spans, axis=-1).sum(axis=-1) / speeds[0]).max(initial=latest)
         if soonest <= end and latest >= t0 and nearest <= aperture:
             return
-    stations = frame.receivers[frame.receivers[..., 3] > 0, :3] + frame.origin
+    stations = frame.stations().round(6)
     where = ", ".join(
         f"{name} {stations[:, i].min():.7g} to {stations[:, i].max():.7g} m"
         for i, name in enumerate("xyz")
@@ -120,7 +125,7 @@ def require_reach(survey: xr.DataArray, frame: Frame, speeds: tuple[float, float
     if soonest > end:
         raise DaskseisError(
             f"the record is too short to reach the grid: it ends at {end:.4g} s, and at {speeds[1]:g} m/s the "
-            f"first echo from the grid takes at least {soonest:.4g} s. The receivers lie at {where} (z points "
+            f"first echo from the grid takes at least {soonest:.4g} s. The stations lie at {where} (z points "
             "down). Move the grid, or check the velocity's units."
         )
     if latest < t0:
@@ -128,4 +133,6 @@ def require_reach(survey: xr.DataArray, frame: Frame, speeds: tuple[float, float
             f"the record starts at {t0:.4g} s, after the last echo from the grid ({latest:.4g} s). Deepen the "
             "grid, or check the velocity's units."
         )
-    raise DaskseisError(f"no receiver ({where}) is within the aperture of the grid. Widen the aperture.")
+    raise DaskseisError(
+        f"no receiver is within the aperture of the grid (the stations lie at {where}). Widen the aperture."
+    )

@@ -1,9 +1,11 @@
-"""From sums over traces to power, amplitude or semblance."""
+"""What beams in depth and in apex time share: their measures, aperture and labels."""
 
 from __future__ import annotations
 
 import numpy as np
 import xarray as xr
+
+from daskseis import arguments
 
 OVERSAMPLE = 2
 """Traces are resampled to half their sample interval before they are interpolated linearly."""
@@ -14,6 +16,11 @@ PARTS = {"amplitude": 1, "power": 2, "semblance": 3}
 # The faint tails of a noise-free wavelet are perfectly coherent. This share of each trace's mean energy in
 # the denominator keeps their semblance near zero.
 _WATER_LEVEL = 1e-6
+
+
+def reach(aperture: float | None) -> float:
+    """The aperture, with a margin that keeps a receiver exactly at its edge inside, whatever the rounding."""
+    return np.inf if aperture is None else arguments.positive("aperture", aperture) * (1 + 1e-5)
 
 
 def water_level(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:

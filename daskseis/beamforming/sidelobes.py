@@ -38,9 +38,11 @@ class Spread:
     groups: list[np.ndarray]
     origin: np.ndarray
     aperture: float
+    end: float
+    """The time of the last sample."""
 
     @classmethod
-    def sample(cls, frame: Frame, coherent: bool, aperture: float) -> Spread:
+    def sample(cls, frame: Frame, coherent: bool, aperture: float, end: float) -> Spread:
         """A couple of hundred of the frame's live traces."""
         live = frame.receivers[..., 3] > 0
         if coherent:
@@ -50,14 +52,15 @@ class Spread:
             shots = np.flatnonzero(live.any(axis=1))
             groups = [frame.traces(shot)[live[shot]] for shot in shots[_spaced(shots.size, _SAMPLED_SHOTS)]]
             groups = [group[_spaced(len(group), _SAMPLED_TRACES // len(groups))] for group in groups]
-        return cls(groups, frame.origin, aperture)
+        return cls(groups, frame.origin, aperture, end)
 
     def to_text(self) -> str:
         """JSON, which every store can keep as an attribute."""
         groups = [[float(f"{value:.6g}") for value in group.ravel().tolist()] for group in self.groups]
         aperture = self.aperture if np.isfinite(self.aperture) else None
         return json.dumps(
-            {"origin": self.origin.tolist(), "aperture": aperture, "traces": groups}, separators=(",", ":")
+            {"origin": self.origin.tolist(), "aperture": aperture, "end": self.end, "traces": groups},
+            separators=(",", ":"),
         )
 
     @classmethod
@@ -65,7 +68,7 @@ class Spread:
         """The reverse of `to_text`."""
         fields = json.loads(text)
         groups = [np.reshape(group, (-1, 7)) for group in fields["traces"]]
-        return cls(groups, np.array(fields["origin"]), fields["aperture"] or np.inf)
+        return cls(groups, np.array(fields["origin"]), fields["aperture"] or np.inf, fields["end"])
 
     def _curves(self, traces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Travel times and weights (point, trace) for points given as x, y, z and velocity."""
@@ -95,8 +98,17 @@ class Spread:
         powers = []
         for traces in self.groups:
             times, weights = self._curves(traces, np.vstack([target, points]))
-            wavelets = weights[1:] * _analytic_ricker((times[1:] - times[0]) * _HALF_ENVELOPE / half)
-            total = np.maximum(weights[1:].sum(axis=1), 1e-30)
-            bound = np.maximum(1.5 * np.abs(wavelets.sum(axis=1)), 0.7 * np.abs(wavelets).sum(axis=1))
-            powers.append((bound / total) ** 2)
+            lags = (times[1:] - times[0]) * _HALF_ENVELOPE / half
+            wavelets, envelopes = _analytic_ricker(lags), np.abs(_analytic_ricker(lags / 1.5))
+            # How the echo fades along the spread is unknown: take the worse of not at all and steeply.
+            fading = (times[0].min() / np.maximum(times[0], 1e-300)) ** np.array([[0], [3]]) * (
+                times[0] <= self.end
+            )
+            own = fading @ weights[0] / max(weights[0].sum(), 1e-30)
+            scale = 1 / np.maximum(weights[1:].sum(axis=1, keepdims=True) * own, 1e-30)
+            coherent, incoherent = (
+                np.abs((weights[1:] * wavelets) @ fading.T),
+                (weights[1:] * envelopes) @ fading.T,
+            )
+            powers.append((np.maximum(1.5 * coherent, 0.5 * incoherent) * scale * (own > 0)).max(axis=1) ** 2)
         return np.sqrt(np.mean(powers, axis=0))

@@ -329,3 +329,31 @@ def weight_within(traces: np.ndarray, columns: np.ndarray, aperture: float) -> n
             if (columns[0, column] - x) ** 2 + (columns[1, column] - y) ** 2 <= limit:
                 total[column] += weight
     return total
+
+
+@kernel
+def along_tables(
+    sums: np.ndarray,
+    rows: np.ndarray,
+    numbers: np.ndarray,
+    traces: np.ndarray,
+    columns: np.ndarray,
+    times: np.ndarray,
+    start: float,
+    aperture: float,
+) -> None:
+    """Add traces to `sums` (part, point) along tabled times (station, point), which are in prepared samples.
+
+    `numbers` is (n, 3): a trace, and its source's and receiver's stations. Points, with their `columns`, fill
+    whole vectors.
+    """
+    size, limit = sums.shape[1], np.float32(aperture**2)
+    for first in range(0, size, _TILE * LANES * 4):
+        for n in range(len(numbers)):
+            trace, source, receiver = numbers[n, 0], numbers[n, 1] * size, numbers[n, 2] * size
+            x, y, weight = traces[trace, 3], traces[trace, 4], traces[trace, 6]
+            for slot in range(first, min(first + _TILE * LANES * 4, size), LANES):
+                east, north = simd.load(columns, slot) - x, simd.load(columns, size + slot) - y
+                position = simd.load(times, source + slot) + simd.load(times, receiver + slot) + (PAD - start)
+                share = simd.at_most(east * east + north * north, limit) * weight
+                add_fetched(sums, slot, rows, trace, position, share)

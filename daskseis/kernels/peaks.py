@@ -9,15 +9,26 @@ import numpy as np
 
 from daskseis.kernels.jit import inner, kernel
 
-FIELDS = ("i", "j", "k", "power", "noise", "looks", "sidelobe") + tuple(
-    f"{side}_{axis}" for axis in "xyz" for side in ("before", "after")
+FIELDS = (
+    *("i", "j", "k", "power", "sidelobe"),
+    *("loud", "level", "scatter", "looks", "trials"),
+    *(f"{side}_{axis}" for axis in "xyz" for side in ("before", "after")),
 )
-"""Columns of the table. ``before`` and ``after`` are distances to a quarter of the peak, NaN past an edge."""
+"""Columns of the table; see `_surroundings` for the second group.
 
-_WINDOW = 6.0
-"""The noise is measured this many beam widths to each side."""
+``before`` and ``after`` are distances to a quarter of the peak, and NaN where the map ends first.
+"""
+
+LOW, HIGH = 0.35, 0.8
+"""Noise is measured by these quantiles; its level by the first, which other targets hardly raise."""
+
+_COLUMNS = len(FIELDS)
+_WINDOW, _ENOUGH_LOOKS = 6.0, 280
+"""The noise is measured this many beam widths to each side, or further if that gives too few values."""
 _LOOKS_PER_WIDTH = 1.4
 """Independent noise values per beam width: they decorrelate over the width at half the peak power."""
+_TRIALS_PER_LOOK = 4.0
+"""Per axis, a search between independent values finds high peaks about this much more often (Adler 1981)."""
 
 
 @inner
@@ -61,6 +72,13 @@ def _flank(power: np.ndarray, i: int, j: int, k: int, axis: int, sign: int) -> f
     return np.nan
 
 
+@kernel
+def flanks(profile: np.ndarray, index: int) -> tuple[float, float]:
+    """The flanks before and after the peak of one profile."""
+    power = profile.reshape(1, 1, -1)
+    return _flank(power, 0, 0, index, 2, -1), _flank(power, 0, 0, index, 2, 1)
+
+
 @inner
 def _sidelobe(power: np.ndarray, i: int, j: int, k: int, axis: int, sign: int, flank: float) -> float:
     """The first maximum beyond the main lobe, or else the level at three beam widths."""
@@ -87,7 +105,15 @@ def _sample(power: np.ndarray, box: np.ndarray, most: int, values: np.ndarray) -
 
 
 @inner
-def _place(box: np.ndarray, shape: tuple[int, ...], centre: np.ndarray, width: np.ndarray, axis: int, low: float, high: float) -> None:
+def _place(
+    box: np.ndarray,
+    shape: tuple[int, ...],
+    centre: np.ndarray,
+    width: np.ndarray,
+    axis: int,
+    low: float,
+    high: float,
+) -> None:
     """Make the box span `low` to `high` beam widths from the centre along one axis, within the map."""
     box[axis, 0] = max(centre[axis] - int(np.ceil(-low * width[axis])), 0)
     box[axis, 1] = min(centre[axis] + int(np.ceil(high * width[axis])), shape[axis] - 1)
@@ -121,36 +147,52 @@ def _quantile(values: np.ndarray, share: float) -> float:
 
 
 @kernel
-def _noise(power: np.ndarray, centre: np.ndarray, width: np.ndarray, share: float, values: np.ndarray) -> tuple[float, float]:
-    """The `share` quantile of the map around a peak, and the count of independent values behind it.
+def _surroundings(
+    power: np.ndarray, centre: np.ndarray, width: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """Describe the noise around a peak.
 
-    Where the noise level changes, a window centred on the peak would take in quieter ground. So the highest is
-    used of the window's halves on every side, and of long strips through the peak along each axis.
+    Where its level changes, a window centred on the peak takes in quieter ground. So besides its ``level``, it is
+    read on every side of the peak and in long strips through it, and ``loud`` is the highest reading.
+    ``scatter`` is the ratio of the two quantiles, ``looks`` the count of independent values in the window, and
+    ``trials`` the share of the map's cells that count as separate chances for a peak of this width.
     """
     most = 32 if min(power.shape) == 1 else 10
-    box, highest = np.empty((3, 2), np.int64), 0.0
+    # Broadband noise frays a weak target into narrow peaks, whose own windows would lie within its lobe.
+    unit = np.maximum(width, 6.0 if most == 32 else 2.0)
+    box, reach, looks = np.empty((3, 2), np.int64), _WINDOW / 1.25, 0.0
+    while looks < _ENOUGH_LOOKS and reach < 8 * _WINDOW:
+        reach *= 1.25
+        for axis in range(3):
+            _place(box, power.shape, centre, unit, axis, -reach, reach)
+        looks = _looks(box, width)
+    window = values[: max(_sample(power, box, most, values), 1)]
+    loud = level = _quantile(window, LOW)
+    scatter, trials = _quantile(window, HIGH) / loud, 1.0
     for axis in range(3):
-        _place(box, power.shape, centre, width, axis, -_WINDOW, _WINDOW)
-    looks = _looks(box, width)
-    for axis in range(3):
-        for low, high, others in ((-_WINDOW, 0.0, _WINDOW), (0.0, _WINDOW, _WINDOW), (-1.0, 1.0, 2 * _WINDOW)):
+        trials *= max(min(1.0, _TRIALS_PER_LOOK * _LOOKS_PER_WIDTH / width[axis]), 1 / power.shape[axis])
+        for low, high, others in ((-reach, 0.0, reach), (0.0, reach, reach), (-1.0, 1.0, 2 * reach)):
             for other in range(3):
-                _place(box, power.shape, centre, width, other, -others, others)
-            _place(box, power.shape, centre, width, axis, low, high)
+                _place(box, power.shape, centre, unit, other, -others, others)
+            _place(box, power.shape, centre, unit, axis, low, high)
             # A part that is little more than the peak's own lobe says nothing about the noise.
-            if power.shape[axis] > 1 and _looks(box, width) >= min(24, looks / 2.5):
-                highest = max(highest, _quantile(values[: max(_sample(power, box, most, values), 1)], share))
-    return highest, looks
+            if power.shape[axis] > 1 and _looks(box, width) >= 24:
+                part = values[: max(_sample(power, box, most, values), 1)]
+                loud = max(loud, _quantile(part, LOW))
+                # Loud ground that fills less than a side, as along a mute, shows only in the higher quantile.
+                if others == reach and _looks(box, width) >= 64:
+                    loud = max(loud, _quantile(part, HIGH) * np.log1p(-LOW) / np.log1p(-HIGH))
+    out[0], out[1], out[2], out[3], out[4] = loud, level, scatter, looks, trials
 
 
 @kernel
-def find(power: np.ndarray, core: np.ndarray, share: float, screen: float) -> np.ndarray:
+def find(power: np.ndarray, core: np.ndarray, screen: float) -> np.ndarray:
     """A row of `FIELDS` for each peak within `core` (axis, start or stop) that stands out.
 
     A peak is passed over unless it is `screen` times higher than a good part of its surroundings.
     """
-    table, count = np.empty((64, 13)), 0
-    centre, width, flanks = np.empty(3, np.int64), np.empty(3), np.empty((3, 2))
+    table, count = np.empty((64, _COLUMNS)), 0
+    centre, width, sides = np.empty(3, np.int64), np.empty(3), np.empty((3, 2))
     box, values = np.empty((3, 2), np.int64), np.empty(1025, np.float32)
     depth = power.shape[2]
     for i in range(core[0, 0], core[0, 1]):
@@ -167,7 +209,7 @@ def find(power: np.ndarray, core: np.ndarray, share: float, screen: float) -> np
                 for axis in range(3):
                     before, after = _flank(power, i, j, k, axis, -1), _flank(power, i, j, k, axis, 1)
                     shoulder |= before < 0 or after < 0
-                    flanks[axis, 0], flanks[axis, 1] = before, after
+                    sides[axis, 0], sides[axis, 1] = before, after
                     both = before + after if before + after > 0 else 2 * before if before > 0 else 2 * after
                     width[axis] = both if both > 0 else power.shape[axis]
                     _place(box, power.shape, centre, width, axis, -_WINDOW, _WINDOW)
@@ -176,17 +218,17 @@ def find(power: np.ndarray, core: np.ndarray, share: float, screen: float) -> np
                 sampled, louder = _sample(power, box, 8, values), 0
                 for value in values[:sampled]:
                     louder += value * screen > peak
-                if louder > 0.7 * sampled:
+                if louder > 0.8 * sampled:
                     continue
                 if count == len(table):
                     table = np.concatenate((table, table))
                 row = table[count]
-                row[0], row[1], row[2], row[3], row[6] = i, j, k, peak, 0
-                row[4], row[5] = _noise(power, centre, width, share, values)
+                row[0], row[1], row[2], row[3], row[4] = i, j, k, peak, 0
+                _surroundings(power, centre, width, values, row[5:10])
                 for axis in range(3):
                     for side in range(2):
-                        row[7 + 2 * axis + side] = flank = flanks[axis, side]
+                        row[10 + 2 * axis + side] = flank = sides[axis, side]
                         if flank > 0:
-                            row[6] = max(row[6], _sidelobe(power, i, j, k, axis, 2 * side - 1, flank))
+                            row[4] = max(row[4], _sidelobe(power, i, j, k, axis, 2 * side - 1, flank))
                 count += 1
     return table[:count]

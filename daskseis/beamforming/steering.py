@@ -1,0 +1,163 @@
+"""The work of one `beam_power` task: a block of traces, steered at a tile of the grid.
+
+The block methods take the samples, the frame's sources and receivers, the medium, and the tile's x, y and z.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskseis import traveltimes
+from daskseis.beamforming import measures
+from daskseis.beamforming.frame import join
+from daskseis.kernels import beams, summation
+from daskseis.kernels.simd import LANES
+from daskseis.survey import usable
+
+# Rough seconds on one core: per trace and point for a batch of velocities, the same for one velocity and
+# part, and per node of a model that a station's times are solved on.
+_BATCH_COST, _SINGLE_COST, _EIKONAL_COST = 2.5e-9, 0.6e-9, 2e-7
+_TABLE_VALUES = 2**23
+"""Travel times held at once."""
+
+
+@dataclass(frozen=True)
+class Steering(ABC):
+    """How traces are sampled, and what is summed."""
+
+    t0: float
+    dt: float
+    parts: int
+    aperture: float
+
+    @property
+    def batch(self) -> int:
+        """How many velocities fill the vector lanes."""
+        return 2 * LANES if self.parts == 1 else LANES
+
+    @property
+    def rate(self) -> float:
+        """Prepared samples per second."""
+        return measures.OVERSAMPLE / self.dt
+
+    @abstractmethod
+    def costs(self, medium: np.ndarray, velocities: int) -> tuple[float, float]:
+        """Rough seconds per trace and point, and further seconds per trace, in a task of so many velocities."""
+
+    @abstractmethod
+    def sums(
+        self, rows: np.ndarray, traces: np.ndarray, columns: np.ndarray, *grid: np.ndarray
+    ) -> np.ndarray:
+        """The parts (part, velocity, ...) of prepared traces, given the medium, x, y and z."""
+
+    def together(
+        self, block: np.ndarray, sources: np.ndarray, receivers: np.ndarray, *grid: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Summed parts (part, velocity, x, y, z), and the summed weight (x, y, 1)."""
+        _, x, y, z = grid
+        samples, live = usable(block, receivers[..., 3] > 0)
+        samples, traces = samples[live], join(sources, receivers)[live]
+        columns = np.stack([np.repeat(x, y.size), np.tile(y, x.size)])
+        rows = summation.prepare(samples, measures.OVERSAMPLE, analytic=self.parts > 1)
+        sums = self.sums(rows, traces, columns, *grid).reshape(self.parts, -1, x.size, y.size, z.size)
+        weight = beams.weight_within(traces, columns, self.aperture).reshape(x.size, y.size, 1)
+        if self.parts == 3:
+            traces[:, 6] = measures.water_level(samples, traces[:, 6])
+            sums[2] += beams.weight_within(traces, columns, self.aperture).reshape(weight.shape)
+        return sums, weight
+
+    def _each_shot(
+        self, block: np.ndarray, sources: np.ndarray, receivers: np.ndarray, *grid: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for shot in range(len(block)):
+            sums, weight = self.together(block[shot], sources[shot], receivers[shot], *grid)
+            yield measures.finish(sums, weight), (weight > 0).astype(np.float32)
+
+    def kept(self, *inputs: np.ndarray) -> np.ndarray:
+        """Each shot's measure."""
+        return np.stack([measure for measure, _ in self._each_shot(*inputs)])
+
+    def averaged(self, *inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shots' measures summed as a single part, and how many shots reach each column."""
+        shots = self._each_shot(*inputs)
+        total, count = next(shots)
+        for measure, reached in shots:
+            total += measure
+            count += reached
+        return total[np.newaxis], count
+
+
+@dataclass(frozen=True)
+class Uniform(Steering):
+    """Straight rays. The medium is the list of velocities."""
+
+    def _is_batched(self, speeds: np.ndarray) -> bool:
+        """Whether a table pays: its length grows with the ratio of the velocities."""
+        return bool(len(speeds) > self.batch // 8 and speeds.max() <= 8 * speeds.min())
+
+    def costs(self, medium: np.ndarray, velocities: int) -> tuple[float, float]:
+        if self._is_batched(medium[: self.batch]):
+            return -(-velocities // self.batch) * _BATCH_COST, 0
+        return velocities * self.parts * _SINGLE_COST, 0
+
+    def sums(
+        self, rows: np.ndarray, traces: np.ndarray, columns: np.ndarray, *grid: np.ndarray
+    ) -> np.ndarray:
+        speeds, z = grid[0], np.array(grid[3])
+        sums = np.zeros((self.parts, speeds.size, columns.shape[1], z.size), np.float32)
+        given, limits = (rows, traces, columns, z), (self.t0 * self.rate, self.aperture)
+        for first in range(0, speeds.size, self.batch):
+            batch = speeds[first : first + self.batch]
+            if self._is_batched(batch):
+                beams.many_velocities(sums, first, *given, self.rate / batch, *limits)
+            else:
+                for which, speed in enumerate(batch, first):
+                    beams.one_velocity(sums, which, *given, self.rate / speed, *limits)
+        return sums
+
+
+@dataclass(frozen=True)
+class ThroughModel(Steering):
+    """First arrivals. The medium is the slowness on `mesh`."""
+
+    mesh: traveltimes.Mesh
+
+    def costs(self, medium: np.ndarray, velocities: int) -> tuple[float, float]:
+        return 2 * self.parts * _SINGLE_COST, medium.size * _EIKONAL_COST / 16  # Traces share stations.
+
+    def sums(
+        self, rows: np.ndarray, traces: np.ndarray, columns: np.ndarray, *grid: np.ndarray
+    ) -> np.ndarray:
+        slowness, x, y, z = grid
+        points = x.size * y.size * z.size
+        padding = ((0, 0), (0, -points % LANES))
+        under = np.pad(np.repeat(columns, z.size, axis=1), padding)
+        sums = np.zeros((self.parts, under.shape[1]), np.float32)
+        stations, ends = np.unique(traces[:, :6].reshape(-1, 3), axis=0, return_inverse=True)
+        ends = ends.reshape(-1, 2)
+        latest = self.t0 + rows.shape[-1] / self.rate
+        for group in _sharing_stations(ends, max(4, _TABLE_VALUES // points)):
+            needed, numbers = np.unique(ends[group], return_inverse=True)
+            times = traveltimes.travel_times(slowness, self.mesh, stations[needed], x, y, z, latest=latest)
+            times = np.pad(times.reshape(-1, points) * np.float32(self.rate), padding)
+            numbers = np.column_stack([group, numbers.reshape(-1, 2)])
+            beams.along_tables(sums, rows, numbers, traces, under, times, self.t0 * self.rate, self.aperture)
+        return np.ascontiguousarray(sums[:, :points])
+
+
+def _sharing_stations(ends: np.ndarray, most: int) -> Iterator[list[int]]:
+    """Groups of traces that use about `most` stations, taken receiver by receiver."""
+    group: list[int] = []
+    used: set[int] = set()
+    for trace in np.argsort(ends[:, 1], kind="stable"):
+        group.append(trace)
+        used.update(ends[trace])
+        if len(used) >= most:
+            yield group
+            group, used = [], set()
+    if group:
+        yield group

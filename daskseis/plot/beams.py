@@ -1,0 +1,154 @@
+"""Beam maps, and the targets in them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from daskseis.beamforming import best_velocity
+from daskseis.errors import DaskseisError
+from daskseis.plot import canvas
+
+__all__ = ["beam_map", "beam_profile", "power_against_velocity", "sweep"]
+
+_NUMBERED, _CURVES = 30, 5
+
+
+def _nearest(scan: xr.DataArray, target: pd.Series, keep: str) -> xr.DataArray:
+    """The scan at a target, in every dimension that the target has except those named in `keep`."""
+    dims = [dim for dim in scan.dims if dim in target and dim not in keep.split()]
+    return scan.sel({dim: target[dim] for dim in dims}, method="nearest")
+
+
+def _peak(scan: xr.DataArray) -> pd.Series:
+    index = np.unravel_index(int(abs(scan).fillna(0).data.argmax()), scan.shape)
+    return pd.Series({dim: scan[dim].values[i] for dim, i in zip(scan.dims, index, strict=True)})
+
+
+def _power(scan: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    return scan["power"] if isinstance(scan, xr.Dataset) else scan
+
+
+def beam_map(
+    scan: xr.DataArray | xr.Dataset,
+    targets: pd.DataFrame | None = None,
+    *,
+    plan: bool = False,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw power against x and depth, with the `targets` from `detect` ringed and numbered.
+
+    A sweep is shown at each point's best velocity; select one velocity to see its map. A volume is shown by its
+    highest power along y or, with `plan`, along z. `style` goes to Matplotlib's ``pcolormesh``.
+    """
+    power = _power(scan)
+    down, hidden = ("y", "z") if plan else ("z", "y")
+    if not {"x", down} <= set(power.dims):
+        raise DaskseisError(f"this map needs x and {down} axes, but the scan has {power.dims}.")
+    title = f"{float(power['velocity']):g} m/s" if power.coords.get("velocity", power).ndim == 0 else ""
+    if "velocity" in power.dims or isinstance(scan, xr.Dataset):
+        title = "best velocity at each point"
+        power = best_velocity(power)["power"] if "velocity" in power.dims else power
+    power = (power.max(hidden, keep_attrs=True) if hidden in power.dims else power).compute()
+    signed = bool((power < 0).any())
+    if not signed and not {"norm", "vmin", "vmax"} & set(style):
+        style["norm"] = PowerNorm(0.5, vmin=0)  # Colour follows amplitude, so that weak bodies show too.
+    ax = canvas.image(power, "x", down, ax, signed=signed, **style)
+    ax.set_title(title)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    if 1 / 3 < np.ptp(power["x"].values) / max(np.ptp(power[down].values), 1e-300) < 3:
+        ax.set_aspect("equal")
+    if targets is not None:
+        ax.scatter(targets["x"], targets[down], s=260, facecolors="none", edgecolors="cyan", linewidths=1)
+        for number, place in enumerate(targets[["x", down]].to_numpy()[:_NUMBERED], 1):
+            ax.annotate(str(number), place, xytext=(8, 8), textcoords="offset points", color="cyan")
+    return ax
+
+
+def beam_profile(
+    scan: xr.DataArray | xr.Dataset,
+    target: pd.Series | None = None,
+    *,
+    along: str = "x",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw power `along` x, y or z through a `target` (a row from `detect`), or through the highest peak."""
+    power = _power(scan)
+    if along not in power.dims:
+        raise DaskseisError(f"along must be one of the scan's axes {power.dims}, not {along!r}.")
+    target = _peak(power) if target is None else target
+    profile = _nearest(power, target, along).squeeze().compute()
+    if profile.ndim != 1:
+        raise DaskseisError(f"a profile has one axis, but {profile.dims} are left. Select with sel.")
+    ax = canvas.axes(ax, (7, 4))
+    level = float(profile.sel({along: target[along]}, method="nearest")) / 4
+    if along == "z":
+        ax.plot(profile, profile[along])
+        ax.axvline(level, color="0.6", linestyle=":")
+        ax.set(xlabel=canvas.label(profile), ylabel=canvas.label(profile[along]))
+        ax.yaxis.set_inverted(True)
+    else:
+        ax.plot(profile[along], profile)
+        ax.axhline(level, color="0.6", linestyle=":")
+        ax.set(xlabel=canvas.label(profile[along]), ylabel=canvas.label(profile))
+    if np.isfinite(width := target.get(f"width_{along}", np.nan)):
+        ax.set_title(f"{width:.3g} m wide at a quarter of the peak")
+    return ax
+
+
+def power_against_velocity(
+    scan: xr.DataArray, targets: pd.DataFrame | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the highest power at each velocity: near each of the first five `targets`, or anywhere.
+
+    A target's image moves deeper at a faster velocity, and the curve follows it.
+    """
+    if "velocity" not in scan.dims:
+        raise DaskseisError(f"the scan has no velocity axis, only {scan.dims}. Sweep a list of velocities.")
+    ax = canvas.axes(ax, (7, 4))
+    others = [dim for dim in scan.dims if dim != "velocity"]
+    if targets is None or targets.empty:
+        ax.plot(scan["velocity"], scan.max(others), ".-")
+    else:
+        for number, (_, target) in enumerate(targets.head(_CURVES).iterrows(), 1):
+            spread = np.abs(scan["velocity"].values / target["velocity"] - 1).max() * abs(target["z"])
+            box = {}
+            for axis in (axis for axis in "xyz" if axis in scan.dims):
+                reach = np.nan_to_num(target[f"width_{axis}"]) + spread * (axis == "z")
+                box[axis] = np.flatnonzero(np.abs(scan[axis].values - target[axis]) <= reach)
+            ax.plot(scan["velocity"], scan.isel(box).max(others), ".-", label=f"target {number}")
+        ax.legend(fontsize="small")
+    ax.set(xlabel=canvas.label(scan["velocity"]), ylabel=canvas.label(scan))
+    return ax
+
+
+def sweep(scan: xr.DataArray | xr.Dataset, targets: pd.DataFrame) -> Figure:
+    """The summary of a sweep: the map at the first target's velocity, its profile, and power against velocity."""
+    power = _power(scan)
+    swept = power.sizes.get("velocity", 1) > 1
+    panels: Any = [
+        ["map", "profile"],
+        ["plan" if "y" in power.dims else "map", "velocity" if swept else "depth"],
+    ]
+    figure, axes = plt.subplot_mosaic(panels, figsize=(13, 6.5), width_ratios=(3, 2), layout="constrained")
+    first = _peak(power) if targets.empty else targets.iloc[0]
+    shown = scan if isinstance(scan, xr.Dataset) else _nearest(scan, first, "x y z").compute()
+    beam_map(shown, targets, ax=axes["map"])
+    if "plan" in axes:
+        beam_map(shown, targets, plan=True, ax=axes["plan"])
+    beam_profile(shown, first, ax=axes["profile"])
+    if swept:
+        power_against_velocity(power, targets, ax=axes["velocity"])
+    else:
+        beam_profile(shown, first, along="z", ax=axes["depth"])
+    if targets.empty:
+        figure.suptitle("No significant target; shown at the highest peak")
+    return figure
