@@ -198,10 +198,14 @@ def add_statics(
     sources, receivers = positions(full)
     station, count = _stations(receivers)
     draw = checks.generator(seed, "receiver statics").uniform(-1, 1, count)
-    static = checks.not_negative("maximum", maximum) * draw[station // checks.whole("block", block, 1)]
+    maximum = checks.not_negative("maximum", maximum)
+    source_maximum = checks.not_negative("source_maximum", source_maximum)
+    static = maximum * draw[station // checks.whole("block", block, 1)]
     station, count = _stations(sources[np.newaxis])
     draw = checks.generator(seed, "source statics").uniform(-1, 1, count)
-    static += checks.not_negative("source_maximum", source_maximum) * draw[station.T]
+    static += source_maximum * draw[station.T]
+    if (longest := maximum + source_maximum) > (length := np.ptp(full["time"].values)):
+        raise DaskseisError(f"maximum is in seconds, and {longest:g} exceeds the record's {length:g} s.")
     shifted = shift(full, static)
     static = static + _earlier(full, "added_static", 0)
     return drop_added_dims(_marked(shifted, "added_static", static, "added static", "s"), survey)
@@ -235,7 +239,12 @@ def _scale(samples: np.ndarray, live: np.ndarray, gain: ArrayLike = 1) -> np.nda
 
 @step
 def add_position_errors(
-    survey: xr.DataArray, *, x: float = 0, y: float = 0, z: float = 0, seed: int = 0
+    survey: xr.DataArray,
+    *,
+    x: float | None = None,
+    y: float | None = None,
+    z: float | None = None,
+    seed: int = 0,
 ) -> xr.DataArray:
     """Move each receiver station's coordinates by Gaussian errors, of `x`, `y` and `z` metres deviation.
 
@@ -249,9 +258,11 @@ def add_position_errors(
     >>> planted = add_position_errors(planned, x=1)
     >>> record = ground_roll(planted, velocity=440, wavelet=16).assign_coords(planned.coords)
     """
+    if x is None and y is None and z is None:
+        raise DaskseisError("give x, y or z: the deviation of the errors along that axis, in metres.")
     full = standard(survey)
     deviation = np.array(
-        [checks.not_negative(name, value) for name, value in zip("xyz", (x, y, z), strict=True)]
+        [checks.not_negative(name, value or 0) for name, value in zip("xyz", (x, y, z), strict=True)]
     )
     receivers = positions(full)[1]
     station, count = _stations(receivers)
@@ -264,7 +275,7 @@ def add_position_errors(
 def add_gaps(
     survey: xr.DataArray,
     *,
-    fraction: float = 0,
+    fraction: float | None = None,
     block: int | tuple[int, int] = 1,
     x: ArrayLike | None = None,
     seed: int = 0,
@@ -290,12 +301,14 @@ def add_gaps(
     >>> int(add_gaps(empty, fraction=0.25, block=(2, 6)).live.sum())
     60
     """
+    if fraction is None and x is None:
+        raise DaskseisError("give fraction, for gaps at random, or x, for gaps in known places.")
     full = standard(survey)
     station, count = _stations(positions(full)[1])
     fewest, most = (
         checks.whole("block", n, 1) for n in (checks.pair("block", block) if np.ndim(block) else [block] * 2)
     )
-    random, killed = checks.generator(seed, "gaps"), _share(fraction, count)
+    random, killed = checks.generator(seed, "gaps"), _share(fraction or 0, count)
     ends = np.unique(np.minimum(np.cumsum(random.integers(fewest, most + 1, killed)), killed))
     # Each gap gets a place of its own between the survivors, where there are enough, so that none merge.
     places = random.choice(count - killed + 1, ends.size, replace=ends.size > count - killed + 1)
@@ -321,9 +334,12 @@ def _stations(points: np.ndarray) -> tuple[np.ndarray, int]:
     known = np.isfinite(flat).all(axis=1)
     station = np.tile(np.arange(points.shape[1]), len(points))
     if known.any():
-        flat = flat[known] - flat[known].min(axis=0)
         # A moving spread reaches one peg by different sums, which differ in their last digits.
-        pegs = np.rint(flat / (1e-7 * 2.0 ** np.ceil(np.log2(flat.max() or 1)))).astype(np.int64)
+        tolerance = 1e-7 * np.ptp(flat[known], axis=0).max()
+        pegs = np.empty((known.sum(), 3), np.int64)
+        for axis, values in enumerate(flat[known].T):
+            distinct, which = np.unique(values, return_inverse=True)
+            pegs[:, axis] = np.cumsum(np.r_[False, np.diff(distinct) > tolerance])[which]
         order = np.lexsort(pegs.T[::-1])
         rank = np.cumsum(np.r_[False, np.diff(pegs[order], axis=0).any(axis=1)])
         station[np.flatnonzero(known)[order]] = rank
