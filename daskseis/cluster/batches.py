@@ -44,7 +44,7 @@ class Planner:
         self._durations: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=25))
         self._costs: dict[str, float] = {}
         self._unplanned = set(graph.last_user)
-        self._work = sum(_guess(kind(key)) for key in graph.last_user)
+        self._work = sum(_guess(kind(key)) for key in graph.last_user) or 1.0
         self._streams = any(kind(key).endswith("_sum") for key in graph.last_user)
         own = (key for key in graph.last_user if key not in graph.shared)
         self._inputs = {each for key in own for each in graph.dependencies(key) if each in graph.shared}

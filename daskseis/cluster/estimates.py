@@ -56,11 +56,12 @@ class Estimate:
         timed = {name: seconds for name, seconds in self.task_seconds.items() if seconds is not None}
         longest = max(timed, key=timed.__getitem__, default=None)
         slowest = f"; the longest, {longest}, takes {timed[longest]:.2g} s" if longest else ""
+        blocks = f"{self.blocks:,} block{'s' * (self.blocks != 1)}"
         threads = f"{self.threads} thread{'s' * (self.threads > 1)}"
         untimed = ", ".join(name for name in self.task_seconds if name not in timed)
         return "\n".join(
             [
-                f"output             {format_bytes(self.nbytes)}; {self.blocks:,} blocks to compute",
+                f"output             {format_bytes(self.nbytes)}; {blocks} to compute",
                 f"tasks              {self.tasks:,}{slowest}",
                 f"memory per worker  about {format_bytes(self.memory)}",
                 f"estimated time     about {duration(self.seconds)} on {threads}"

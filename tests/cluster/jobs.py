@@ -53,6 +53,9 @@ class Log:
             file.write(f"{label}\n")
         while (self.folder / f"wait {label}").exists():
             time.sleep(0.02)
+        while (self.folder / f"trap {os.getpid()}").exists():
+            self.flag("trapped", os.getpid())
+            time.sleep(0.02)
 
     def calls(self):
         path = self.folder / "calls"

@@ -1,0 +1,216 @@
+"""Jobs on real scheduler and worker processes."""
+
+import contextlib
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client
+
+import daskseis as ds
+from daskseis import DaskseisError, modelling
+from daskseis.cluster import estimate, status, store
+from tests.browser import page  # noqa: F401
+from tests.cluster import jobs, processes
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    with (
+        processes.scheduler(tmp_path_factory.mktemp("cluster")) as address,
+        processes.worker(address),
+        processes.worker(address),
+    ):
+        yield address
+
+
+@pytest.fixture
+def client(address):
+    with Client(address) as client:
+        jobs.until(lambda: len(client.nthreads()) == 2)
+        yield client
+
+
+@contextlib.contextmanager
+def third_worker(client, **options):
+    with processes.worker(client.scheduler.address, **options) as process:
+        client.wait_for_workers(3)
+        yield process
+
+
+def sweep(line):
+    clean = ds.bandpass(ds.open_survey(line, chunks={"shot": 1}), (5, 10, 90, 120))
+    return ds.beam_power(clean, **jobs.GRID)
+
+
+def virtual(line):
+    return ds.virtual_sources(ds.open_survey(line, chunks={"shot": 2}), max_lag=0.2)
+
+
+def cmp_stack(line):
+    return ds.stack(ds.nmo(ds.cmp_gathers(ds.open_survey(line, chunks={"shot": 2}), bin_size=20), 4500))
+
+
+def best(line):
+    return ds.best_velocity(sweep(line))
+
+
+@pytest.mark.parametrize("job", [sweep, best, virtual, cmp_stack])
+def test_a_cluster_gives_what_threads_give(client, line, tmp_path, job):
+    expected = job(line).compute(scheduler="threads")
+    xr.testing.assert_identical(job(line).compute(), expected)
+    with dask.config.set({"daskseis.block-size": 2**17}):
+        result = job(line)
+        assert any(len(lengths) > 1 for lengths in result.chunksizes.values())
+        xr.testing.assert_identical(
+            store(result, tmp_path / "a.zarr").compute(), result.compute(scheduler="threads")
+        )
+
+
+def test_workers_read_the_samples_under_meaningful_names(client, line, tmp_path, monkeypatch):
+    from daskseis.io.samples import Chunk
+
+    result = ds.beam_power(ds.open_survey(line, chunks={"shot": 1}), **jobs.GRID)
+    monkeypatch.delattr(Chunk, "read")
+    store(result, tmp_path / "a.zarr")
+    names = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
+    assert {"read_traces", "beam_power", "beam_power_sum", "store"} <= set(names)
+    assert estimate(result).workers == 2
+    jobs.until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+
+def test_persisted_inputs_and_peer_to_peer_rechunking(client, tmp_path):
+    values = np.arange(144.0).reshape(12, 12)
+    rows = xr.DataArray(da.from_array(values, (1, -1)), dims=("a", "b")).persist()
+    np.testing.assert_array_equal(store(rows, tmp_path / "a.zarr"), values)
+    np.testing.assert_array_equal(store(rows.sum("a"), tmp_path / "b.zarr"), values.sum(axis=0))
+    columns = rows.copy(data=rows.data.rechunk((-1, 2), method="p2p"))
+    np.testing.assert_array_equal(store(columns, tmp_path / "c.nc"), values)
+
+
+def test_a_killed_worker_changes_nothing(client, line, log, tmp_path):
+    with dask.config.set({"daskseis.block-size": 2**15}):
+        scan = sweep(line)
+    with third_worker(client) as doomed, ThreadPoolExecutor(1) as pool:
+        # It dies in the middle of a task, holding sums and inputs that no other worker has.
+        log.flag("trap", doomed.pid)
+        running = pool.submit(store, jobs.logged(scan, log, dim="x"), tmp_path / "a.zarr")
+        try:
+            jobs.until((log.folder / f"trapped {doomed.pid}").exists)
+            assert not running.done()
+        finally:
+            processes.kill(doomed)
+        stored = running.result()
+    xr.testing.assert_identical(stored.compute(), scan.compute(scheduler="threads"))
+
+
+def test_a_job_begun_on_threads_is_finished_on_a_cluster(address, log, tmp_path):
+    result = jobs.logged(jobs.ramp(), log)
+    log.flag("fail", "4")
+    with dask.config.set(scheduler="synchronous"), pytest.raises(RuntimeError):
+        store(result, tmp_path / "a.zarr")
+    done = status(tmp_path / "a.zarr").blocks_done
+    log.flag("fail", "4", on=False)
+    log.clear()
+    with Client(address):
+        np.testing.assert_array_equal(store(result, tmp_path / "a.zarr"), np.arange(24))
+    assert log.calls().total() == 6 - done < 6
+
+
+def test_a_full_disk_under_a_worker_gives_one_message(client, log, tmp_path):
+    result = jobs.logged(jobs.ramp(), log)
+    log.flag("fill", "3")
+    with pytest.raises(DaskseisError, match="no room on the disk"):
+        store(result, tmp_path / "a.zarr")
+    log.flag("fill", "3", on=False)
+    np.testing.assert_array_equal(store(result, tmp_path / "a.zarr"), np.arange(24))
+
+
+@contextlib.contextmanager
+def on_one_worker(client, change, undo):
+    one = list(client.nthreads())[:1]
+    client.run(change, workers=one)
+    try:
+        yield one[0]
+    finally:
+        client.run(undo, workers=one)
+
+
+def test_a_worker_with_another_version_is_reported_first(client, log, tmp_path):
+    def version(text):
+        return lambda: setattr(__import__("daskseis"), "__version__", text)
+
+    with (
+        on_one_worker(client, version("0.0.1"), version(ds.__version__)) as worker,
+        pytest.raises(DaskseisError, match=f"the worker at {worker} has daskseis 0.0.1"),
+    ):
+        store(jobs.logged(jobs.ramp(), log), tmp_path / "a.zarr")
+    assert not log.calls()
+    assert not (tmp_path / "a.zarr").exists()
+
+
+@pytest.mark.parametrize("hidden", ["line.sgy", "input.zarr", "out.zarr"])
+def test_a_worker_that_cannot_see_a_file_is_reported_first(client, line, log, tmp_path, hidden):
+    def hide():
+        os.path.real_exists = os.path.exists
+        os.path.exists = lambda path: hidden not in str(path) and os.path.real_exists(path)
+
+    survey = ds.open_survey(shutil.copy(line, tmp_path))
+    ds.save(survey, tmp_path / "input.zarr")
+    survey = ds.load(tmp_path / "input.zarr") if hidden == "input.zarr" else survey
+    with (
+        on_one_worker(client, hide, lambda: setattr(os.path, "exists", os.path.real_exists)) as worker,
+        pytest.raises(DaskseisError, match=f"the worker at {worker} cannot use .*{hidden}.*not found"),
+    ):
+        store(jobs.logged(ds.bandpass(survey, (5, 10, 90, 120)), log), tmp_path / "out.zarr")
+    assert not log.calls()
+
+
+def test_the_page_follows_a_live_sweep(client, log, tmp_path, page):  # noqa: F811
+    name = "<img src=x onerror=document.title=1> & $1.zarr" if os.name == "posix" else "a & b.zarr"
+    empty = modelling.acquisition(
+        source_x=[0, 500, 1000], receiver_x=range(0, 1001, 10), dt=0.002, duration=0.6
+    )
+    survey = modelling.diffractions(empty, **jobs.TARGETS, amplitude=[0.8, 1], velocity=4500, wavelet=40)
+    scan = ds.beam_power(survey, **jobs.GRID).chunk({"velocity": -1, "x": 51, "z": -1})
+    scan = jobs.logged(scan, log, dim="x").assign_attrs(history="<script>document.title=2</script>")
+    grey = """(share) => {
+        const canvas = document.querySelector("section canvas");
+        const pixel = canvas.getContext("2d").getImageData(share * canvas.width, 400, 1, 1);
+        return pixel.data.join() == "217,221,228,255";
+    }"""
+    log.flag("wait", "1")
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(store, scan, tmp_path / name)
+        try:
+            page.goto(
+                jobs.until(lambda: jobs.blocks_done(tmp_path / name) and status(tmp_path / name).dashboard)
+            )
+            card = page.locator("section").first
+            card.locator(".blocks", has_text="1 of 2").wait_for()
+            card.locator(".left", has_text="s").wait_for()
+            assert card.locator(".name").text_content() == name
+            assert card.locator(".state").text_content() == "running"
+            assert card.locator(".rate").text_content().endswith("tasks/s")
+            assert card.locator("tbody tr").first.locator("td").all_text_contents()[:4] == [
+                "1",
+                "300",
+                "250",
+                "4500",
+            ]
+            assert [page.evaluate(grey, share) for share in (0.3, 0.8)] == [False, True]
+        finally:
+            log.flag("wait", "1", on=False)
+        running.result()
+    card.locator(".state", has_text="finished").wait_for()
+    assert card.locator("tbody tr").first.locator("td").all_text_contents()[:4] == ["1", "720", "420", "4500"]
+    assert not page.evaluate(grey, 0.8)
+    assert card.locator(".history").text_content() == scan.attrs["history"]
+    assert (page.title(), page.locator("main img, main script").count(), page.errors) == ("daskseis", 0, [])
