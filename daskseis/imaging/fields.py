@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -38,28 +39,41 @@ def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
     known = _axis(velocity, data, "time", time[time >= 0]) if "time" in velocity.dims else time[:1]
     field = velocity.variable.set_dims({"cmp": 1, "time": 1} | dict(velocity.sizes)).transpose("cmp", "time")
     if "cmp" not in velocity.dims:
-        rows, share, chunks = np.zeros((1, 2), int), np.zeros(1), (1,)
-    else:
-        wanted = data["cmp"].values.astype(np.float64)
-        used = live_traces(data).transpose("cmp", ...).values.reshape(wanted.size, -1).any(axis=1)
-        places = _axis(velocity, data, "cmp", wanted[used])
-        order = np.argsort(places)
-        position = np.interp(wanted, places[order], np.arange(order.size))
-        rows = order[np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int)]
-        share, chunks = position % 1, data.variable.chunksizes.get("cmp", (wanted.size,))
-    # Each block of data waits only for the velocities beside it, so picking and stacking can stream.
-    pairs = sorting.take_traces(field.data, rows, chunks, name="velocity_rows")
-    values = blocks.map_blocks(
+        return xr.Variable(
+            "time", between_midpoints(field.data, np.zeros(1), known, np.zeros(1), time, (1,))[0]
+        )
+    wanted = data["cmp"].values.astype(np.float64)
+    used = live_traces(data).transpose("cmp", ...).values.reshape(wanted.size, -1).any(axis=1)
+    places = _axis(velocity, data, "cmp", wanted[used])
+    chunks = data.variable.chunksizes.get("cmp", wanted.shape)
+    return xr.Variable(("cmp", "time"), between_midpoints(field.data, places, known, wanted, time, chunks))
+
+
+def between_midpoints(
+    field: Any,
+    places: np.ndarray,
+    known: np.ndarray,
+    cmp: np.ndarray,
+    time: np.ndarray,
+    chunks: tuple[int, ...],
+) -> Any:
+    """A bare array of velocities on (`places`, `known` times), interpolated to (`cmp`, `time`).
+
+    Each block waits only for the velocities beside it, so that picking and stacking can stream.
+    """
+    order = np.argsort(places)
+    position = np.interp(cmp, places[order], np.arange(order.size))
+    rows = order[np.stack([np.floor(position), np.ceil(position)], axis=1).astype(int)]
+    return blocks.map_blocks(
         _interpolate,
         ("cmp", "time"),
-        xr.Variable(("cmp", "side", "known"), pairs),
-        xr.Variable("cmp", share),
+        xr.Variable(("cmp", "side", "known"), sorting.take_traces(field, rows, chunks, name="velocity_rows")),
+        xr.Variable("cmp", position % 1),
         xr.Variable("known", known),
         xr.Variable("time", time),
         name="velocity_field",
         dtype=np.float64,
     )
-    return xr.Variable(("cmp", "time"), values) if "cmp" in velocity.dims else xr.Variable("time", values[0])
 
 
 def _checked(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,140 @@
+"""Semblance along moveout hyperbolas, and the best path through it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from daskseis.kernels import simd
+from daskseis.kernels.jit import inner, kernel
+from daskseis.kernels.simd import LANES
+from daskseis.kernels.summation import PAD, fetch
+
+# One or two traces always agree with themselves, so a mute never takes the count below this.
+_FEWEST = 4
+# Semblance ignores amplitude, and would rate the faint tails of a wavelet as highly as the wavelet. So
+# energy counts as at least these shares of the mean nearby, and of the mean over the gather.
+_NEARBY, _OVERALL = 1e-2, 1e-5
+
+
+def semblance(
+    samples: np.ndarray,
+    live: np.ndarray,
+    offset: np.ndarray,
+    velocity: np.ndarray,
+    *,
+    t0: float,
+    dt: float,
+    half: int,
+    stretch: float,
+) -> np.ndarray:
+    """Semblance (cmp, velocity, time) of gathers (cmp, trace, time), in windows of 2 `half` + 1 samples."""
+    count = samples.shape[2]
+    result = np.zeros((len(samples), velocity.size, count), np.float32)
+    padded = -(-count // LANES) * LANES
+    times = (round(t0 / dt, 6) + np.arange(padded)).astype(np.float32)
+    # The largest squared moveout distance, in samples, that the stretch mute lets through at each time.
+    allowed = (min(1 + stretch, 1e6) ** 2 - 1) * times**2 * (1 + 1e-6)
+    allowed = np.minimum(allowed, (times[count - 1] + 1e-3) ** 2 - times.astype(np.float64) ** 2)
+    allowed = np.where((times >= 0) & (np.arange(padded) < count), allowed, -1).astype(np.float32)
+    slowness = ((velocity * dt) ** -2.0).astype(np.float32)
+    for gather, flags, offsets, panel in zip(samples, live, offset, result, strict=True):
+        order = np.flatnonzero(flags)
+        order = order[np.argsort(np.abs(offsets[order]), kind="stable")]
+        rows = np.zeros((order.size, count + 2 * PAD), np.float32)
+        rows[:, PAD:-PAD] = gather[order]
+        if (peak := max(rows.max(initial=0), -rows.min(initial=0))) > 0:
+            rows /= peak  # Squares of raw counts, or of metres per second, can leave float32's range.
+            energy = np.einsum("ij,ij->j", rows, rows)[PAD:-PAD] * (2 * half + 1)
+            floor = np.ones(padded, np.float32)
+            floor[:count] = np.maximum(
+                _NEARBY * uniform_filter1d(energy, 6 * half + 1), _OVERALL * energy.mean()
+            )
+            squares = (offsets[order] ** 2).astype(np.float32)
+            _scan(rows, squares, slowness, times, allowed, floor, half, panel)
+    return result
+
+
+@kernel
+def _scan(
+    rows: np.ndarray,
+    squares: np.ndarray,
+    slowness: np.ndarray,
+    times: np.ndarray,
+    allowed: np.ndarray,
+    floor: np.ndarray,
+    half: int,
+    panel: np.ndarray,
+) -> None:
+    width = times.size + 2 * half
+    above, below = np.zeros((slowness.size, width), np.float32), np.zeros((slowness.size, width), np.float32)
+    counts, ratio = np.zeros((slowness.size, width), np.float32), np.empty(times.size, np.float32)
+    fewest = min(_FEWEST, squares.size)
+    # Time runs outermost, so that the stretch of each trace that all velocities read stays in the cache.
+    for start in range(0, times.size, LANES):
+        widest = allowed[start : start + LANES].max()
+        square, limit = simd.load(times, start) * simd.load(times, start), simd.load(allowed, start)
+        for v in range(slowness.size):
+            total, energy, count = _sums(rows, squares, slowness[v], square, limit, widest, PAD - times[0])
+            count = simd.maximum(count, fewest)
+            simd.store(above, v * width + half + start, total * total)
+            simd.store(below, v * width + half + start, energy * count)
+            simd.store(counts, v * width + start, count)
+    for v in range(slowness.size):
+        for start in range(0, times.size, LANES):
+            top, bottom = simd.splat(0), simd.splat(0)
+            for lag in range(v * width + start, v * width + start + 2 * half + 1):
+                top, bottom = top + simd.load(above, lag), bottom + simd.load(below, lag)
+            count = simd.load(counts, v * width + start)
+            least = simd.load(floor, start) * count * count * (1 / squares.size)
+            simd.store(ratio, start, simd.minimum(top / simd.maximum(bottom, least), 1))
+        for i in range(panel.shape[1]):
+            panel[v, i] = ratio[i]
+
+
+@inner
+def _sums(
+    rows: np.ndarray,
+    squares: np.ndarray,
+    slowness: float,
+    square: object,
+    limit: object,
+    widest: float,
+    shift: float,
+) -> tuple[object, object, object]:
+    """Sum, sum of squares and number of the samples on sixteen hyperbolas. Offsets rise."""
+    total, energy, count = simd.splat(0), simd.splat(0), simd.splat(0)
+    for trace in range(squares.size):
+        moveout = squares[trace] * slowness
+        if moveout > widest:
+            break
+        kept = simd.at_most(moveout, limit)
+        value = fetch(rows, trace, simd.sqrt(square + moveout) + shift) * kept
+        total, energy, count = total + value, energy + value * value, count + kept
+    return total, energy, count
+
+
+@kernel
+def best_path(reward: np.ndarray, places: np.ndarray, stiffness: np.ndarray, fall: float) -> np.ndarray:
+    """The column at each row of `reward` that collects the most, by dynamic programming.
+
+    A move of d along `places` costs ``stiffness[row] * d^2``, and ``fall * |d|`` more if d is negative.
+    """
+    rows, columns = reward.shape
+    came_from, path = np.zeros((rows, columns), np.int32), np.zeros(rows, np.int64)
+    score, before = np.zeros(columns), np.zeros(columns)
+    leader = 0
+    for row in range(rows):
+        score, before = before, score
+        for column in range(columns):
+            best = -np.inf
+            for other in range(columns):
+                move = places[column] - places[other]
+                value = before[other] - stiffness[row] * move * move + fall * min(move, 0.0)
+                if value > best:
+                    best, came_from[row, column] = value, other
+            score[column] = best + reward[row, column]
+            leader = column if column == 0 or score[column] > score[leader] else leader
+    for row in range(rows - 1, -1, -1):
+        path[row], leader = leader, came_from[row, leader]
+    return path
