@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
+from numpy.lib.stride_tricks import sliding_window_view
 
 from daskseis.errors import DaskseisError
-from daskseis.io.traces import File
+from daskseis.io.traces import File, repeated
 
 # Bytes per sample. All but the last are SEG-Y's; "float20" is SEG-2's, which packs four samples in ten bytes.
 WIDTHS = {
@@ -32,7 +33,8 @@ WIDTHS = {
 }
 ENCODINGS = tuple(WIDTHS)
 # Samples are read and converted in pieces that stay in the processor's cache.
-_PIECE = 1 << 19
+_PIECE = 1 << 20
+_HUGE_PAGE = 1 << 21
 # Reading through a gap this small costs less than another call to the system.
 _GAP = 2048
 
@@ -42,15 +44,21 @@ def stored_bytes(encoding: str, count: int) -> int:
     return -(-count // 4) * 10 if encoding == "float20" else count * WIDTHS[encoding]
 
 
-def decode(raw: np.ndarray, encoding: str, order: str, out: np.ndarray) -> None:
-    """Convert (trace, byte) `raw` into the contiguous float32 (trace, sample) `out`."""
-    if encoding == "ibm":
-        from daskseis.kernels import ibm  # Numba takes a while to import, and opening does not need it.
+def decode(buffer: np.ndarray, places: np.ndarray, encoding: str, order: str, out: np.ndarray) -> bool:
+    """Convert the traces at `places` in the bytes of `buffer` into float32 `out`; say whether all is finite."""
+    length = stored_bytes(encoding, out.shape[1])
+    floating = encoding in ("ibm", "ieee")
+    if not floating or (places % 4).any():
+        raw = sliding_window_view(buffer, length)[places]
+        buffer, places = raw.reshape(-1), length * np.arange(places.size)
+    if floating:
+        from daskseis.kernels import floats  # Numba takes a while to import, and opening does not need it.
 
-        words = out.view(np.uint32)
-        words[:] = raw.view(f"{order}u4")
-        ibm.to_ieee(words.reshape(-1))
-    elif encoding in ("int24", "uint24"):
+        swap = not np.dtype(f"{order}u4").isnative
+        return floats.convert(
+            buffer.view(np.uint32), places // 4, swap, encoding == "ibm", out.view(np.uint32)
+        )
+    if encoding in ("int24", "uint24"):
         triples = raw.reshape(len(raw), -1, 3)[..., :: 1 if order == ">" else -1]
         high = triples[..., 0].astype(np.int8 if encoding == "int24" else np.uint8).astype(np.int32)
         out[:] = high << 16 | triples[..., 1].astype(np.int32) << 8 | triples[..., 2]
@@ -63,7 +71,9 @@ def decode(raw: np.ndarray, encoding: str, order: str, out: np.ndarray) -> None:
         mantissas = groups[..., 1:] + (groups[..., 1:] < 0)  # They are in ones' complement.
         out[:] = (mantissas << exponents).reshape(len(raw), -1)[:, : out.shape[1]]
     else:
-        out[:] = raw.view(np.dtype("float32" if encoding == "ieee" else encoding).newbyteorder(order))
+        with np.errstate(over="ignore", invalid="ignore"):
+            out[:] = raw.view(np.dtype(encoding).newbyteorder(order))
+    return encoding != "float64" or bool(np.isfinite(out).all())
 
 
 @dataclass(frozen=True)
@@ -81,67 +91,81 @@ class Chunk:
 
     def read(self) -> np.ndarray:
         """The samples, with zeros for dead and absent traces."""
-        block = np.zeros((self.shape[0] * self.shape[1], self.shape[2]), np.float32)
-        for file, traces, samples in self._pieces(block):
-            if not np.isfinite(samples).all():
-                number = traces["number"][np.argmin(np.isfinite(samples).all(axis=1))]
+        block = _allocate(self.shape[0] * self.shape[1], self.shape[2])
+        filled = self.columns["row"].size == len(block) and (self.columns["count"] == self.shape[2]).all()
+        if not filled:
+            block.fill(0)
+        for file, traces, samples, finite in self._pieces(block):
+            if not finite:
+                number = self._column("number")[traces[np.argmin(np.isfinite(samples).all(axis=1))]]
                 raise DaskseisError(
                     f"{file.path}: trace {number} has NaN or infinite samples. Pass nonfinite='dead' (or "
                     "--nonfinite dead) to leave such traces out; if there are many, check sample_format=."
                 )
             if not np.may_share_memory(samples, block):
-                _place(samples, traces["row"], traces["shift"], block)
+                _place(samples, self._column("row")[traces], self._column("shift")[traces], block)
         return block.reshape(self.shape)
 
     def nonfinite(self) -> np.ndarray:
         """Which of the (shot, receiver) traces hold NaN or infinite samples."""
         found = np.zeros(self.shape[:2], bool)
-        for _, traces, samples in self._pieces(None):
-            found.flat[traces["row"]] = ~np.isfinite(samples).all(axis=1)
+        for _, traces, samples, finite in self._pieces(None):
+            if not finite:
+                found.flat[self.columns["row"][traces]] = ~np.isfinite(samples).all(axis=1)
         return found
 
-    def _pieces(self, block: np.ndarray | None) -> Iterator[tuple[File, dict[str, np.ndarray], np.ndarray]]:
-        """A few traces' columns and samples at a time. Where they can, the samples lie in `block` already."""
-        size = self.columns["row"].size
-        table = {name: np.broadcast_to(column, size) for name, column in self.columns.items()}
-        order = np.lexsort([table[name] for name in ("start", "count", "encoding", "file")])
-        table = {name: column[order] for name, column in table.items()}
-        changes = np.diff([table[name] for name in ("file", "encoding", "count")]).any(axis=0)
-        edges = [0, *(np.flatnonzero(changes) + 1), size] if size else []
-        for first, last in zip(edges, edges[1:], strict=False):  # noqa: RUF007
-            file, byte_order = self.files[table["file"][first]]
-            encoding, count = ENCODINGS[table["encoding"][first]], int(table["count"][first])
+    def _column(self, name: str) -> np.ndarray:
+        return repeated(self.columns[name], self.columns["row"].size)
+
+    def _pieces(self, block: np.ndarray | None) -> Iterator[tuple[File, np.ndarray, np.ndarray, bool]]:
+        """A few traces at a time: their file, indices and samples, and whether those are all finite.
+
+        Where they can, the samples lie in their place in `block` already.
+        """
+        kinds = np.stack([self._column(name) for name in ("count", "encoding", "file")])
+        order = np.lexsort([self._column("start"), *kinds])
+        changes = np.flatnonzero(np.diff(kinds[:, order]).any(axis=0)) + 1
+        for group in np.split(order, changes) if order.size else ():
+            count, code, index = kinds[:, group[0]].tolist()
+            (file, byte_order), encoding = self.files[index], ENCODINGS[code]
+            starts, rows, gains = (self._column(name)[group] for name in ("start", "row", "gain"))
+            direct, scaled = count == self.shape[2], (gains != 1).any()
             length = stored_bytes(encoding, count)
-            step = min(max(1, _PIECE // (length + 240)), last - first)
+            step = min(max(1, _PIECE // (length + 240)), group.size)
             buffer = np.empty(step * (length + _GAP), np.uint8)
             with file.open() as handle:
-                for at in range(first, last, step):
-                    traces = {name: column[at : min(at + step, last)] for name, column in table.items()}
-                    rows = traces["row"]
-                    fits = count == self.shape[2] and not traces["shift"].any() and (np.diff(rows) == 1).all()
-                    if block is not None and fits:
-                        samples = block[rows[0] : rows[-1] + 1]
+                for part in (slice(at, at + step) for at in range(0, group.size, step)):
+                    first, size = rows[part][0], rows[part].size
+                    if block is not None and direct and (rows[part][1:] - rows[part][:-1] == 1).all():
+                        samples = block[first : first + size]
                     else:
-                        samples = np.empty((rows.size, count), np.float32)
-                    with np.errstate(over="ignore", invalid="ignore"):
-                        decode(
-                            _fetch(handle, file, traces["start"], length, buffer),
-                            encoding,
-                            byte_order,
-                            samples,
-                        )
-                        if (traces["gain"] != 1).any():
-                            samples *= traces["gain"][:, np.newaxis]
-                    yield file, traces, samples
+                        samples = np.empty((size, count), np.float32)
+                    places = _fetch(handle, file, starts[part], length, buffer)
+                    finite = decode(buffer, places, encoding, byte_order, samples)
+                    if scaled:
+                        with np.errstate(over="ignore", invalid="ignore"):
+                            samples *= gains[part, np.newaxis]
+                        finite = bool(np.isfinite(samples).all())
+                    yield file, group[part], samples, finite
+
+
+def _allocate(traces: int, samples: int) -> np.ndarray:
+    """An empty block. A large one lies on whole huge pages, which spares Linux most of its page faults."""
+    size = 4 * traces * samples
+    if size < 2 * _HUGE_PAGE:
+        return np.empty((traces, samples), np.float32)
+    memory = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    skip = -memory.ctypes.data % _HUGE_PAGE
+    return memory[skip : skip + size].view(np.float32).reshape(traces, samples)
 
 
 def _fetch(handle: Any, file: File, starts: np.ndarray, length: int, buffer: np.ndarray) -> np.ndarray:
-    """(trace, byte) from ascending `starts`. Neighbouring traces come in one read."""
-    steps = np.diff(starts)
-    edges = [0, *(np.flatnonzero(steps > length + _GAP) + 1).tolist(), starts.size]
+    """Read the traces at ascending `starts` into `buffer`, neighbours in one go, and give their places in it."""
+    breaks = (starts[1:] - starts[:-1] > length + _GAP).nonzero()[0] + 1
     places, used, memory = starts.copy(), 0, buffer.data
-    for first, last in zip(edges, edges[1:], strict=False):  # noqa: RUF007
-        begin, end = int(starts[first]), used + int(starts[last - 1] - starts[first]) + length
+    for first, last in itertools.pairwise([0, *breaks.tolist(), starts.size]):
+        begin = int(starts[first])
+        end = used + int(starts[last - 1]) - begin + length
         places[first:last] += used - begin
         handle.seek(begin)
         while used < end:
@@ -149,10 +173,7 @@ def _fetch(handle: Any, file: File, starts: np.ndarray, length: int, buffer: np.
             if not got:
                 raise DaskseisError(f"{file.path} has been cut since it was opened. Open the survey again.")
             used += got
-    steps = np.diff(places)
-    if steps.size == 0 or (steps == steps[0]).all():
-        return as_strided(buffer, (starts.size, length), (int(steps[0]) if steps.size else length, 1))
-    return as_strided(buffer, (used - length + 1, length), (1, 1))[places]
+    return places
 
 
 def _place(samples: np.ndarray, rows: np.ndarray, shifts: np.ndarray, block: np.ndarray) -> None:
