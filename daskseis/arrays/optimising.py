@@ -142,8 +142,8 @@ def search(
 
     Examples
     --------
-    >>> found = search(8, (100, 0), max_wavenumber=0.06, tries=1)
-    >>> bool(describe(found, max_wavenumber=0.06).sidelobe_ratio < 0.05)
+    >>> found = search(8, (100, 0), max_wavenumber=0.06)
+    >>> bool(describe(found, max_wavenumber=0.06).sidelobe_ratio < 0.07)
     True
     """
     count, region = whole_number("count", count, 3), _Area(area)

@@ -9,8 +9,8 @@ import scipy.fft
 
 from daskseis.kernels import adaptive, hermitian, separation, simd
 
-# Diagonal loading, and the weight of the whole cone, as shares of the traces' power.
-_LOADING, _ANY_SIGNAL = 3e-3, 0.03
+# As shares of the traces' usual power: the diagonal loading, and signal that the noise may be hiding.
+_LOADING, _HIDDEN = 1e-3, 0.3
 # LCMV's constraints outweigh the recorded power by this much. Exact ones would need huge weights wherever
 # the array is too short to tell a constrained noise from the cone.
 _CONSTRAINT = 30
@@ -96,7 +96,7 @@ def _minimum_variance(record: Record, recipe: Recipe) -> np.ndarray:
     signal, usual, excess = (part.reshape(spectrum.shape)[order] for part in parts)
     rejected = [spectrum - signal]
     if recipe.method == "mvdr":
-        kept, stiffness = signal[np.newaxis], _ANY_SIGNAL * separation.smooth(np.abs(signal) ** 2, 5)
+        kept, stiffness = signal[np.newaxis], separation.smooth(np.abs(signal) ** 2, 5) + _HIDDEN * usual
     else:
         kept, stiffness = signal[np.newaxis][:0], _CONSTRAINT * usual
         offset = np.linalg.norm(record.position, axis=1)

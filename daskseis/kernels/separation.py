@@ -22,7 +22,7 @@ from daskseis.kernels.jit import kernel
 _PASSES = 2
 _PATCH_STATIONS, _PATCH_TRACES, _PATCH_LINES = 48, 180, 7
 # Spectral density inside the cone over that of channel noise: the cone loses at most about 1 part in this.
-_PROTECTION = 30
+_PROTECTION = 100
 # Channel noise is at least this share of a trace's power, which keeps float32 well conditioned.
 _FLOOR = 1e-3
 _DEAD = 1e9
@@ -124,7 +124,8 @@ class _Patch:
             self.share = np.append(self.share, np.full(kx.size, 1 / (along.size * across.size)))
             self.inside = self.inside * np.minimum(2 * cutoff * spacing[0] + 1 / width, 1)
         self.waves = np.exp(-2j * np.pi * cycles).astype(np.complex64)
-        self.outside = wavenumber[:, np.newaxis] > cutoff
+        # What the patch is too short to tell from the cone is left to the signal.
+        self.outside = wavenumber[:, np.newaxis] > cutoff + 0.5 / (length * spacing[1])
         self.products = hermitian.split_parts(self.waves[self.rows] * self.waves[self.columns].conj())
 
     def signal(self, data: np.ndarray, usual: np.ndarray, excess: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from daskseis import arguments, arrays
 from daskseis.arrays.layouts import by_name, elements
@@ -88,6 +89,9 @@ def array_comparison(
         k = np.linspace(-limit, limit, 2 * half + 1)
         array_layout(receivers, left).set_title(canvas.literal(name))
         array_response(arrays.response(receivers, k, k if extent[1] else None, **errors), right, decibels=30)
+        right.locator_params(nbins=4)
+        if extent[1]:
+            right.add_patch(Circle((0, 0), limit, fill=False, color="white", lw=0.5, ls=":"))
     return figure
 
 

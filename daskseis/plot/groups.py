@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -28,7 +29,19 @@ def _middle_line(name: str, record: xr.DataArray) -> tuple[xr.DataArray, float]:
         raise DaskseisError(f"the picture shows one shot, but {name!r} has {shot.sizes['shot']}. Select one.")
     spread = find_spread(shot)
     line = shot.isel(shot=0, receiver=spread.grid[len(spread.grid) // 2]).fillna(0).compute()
-    return line.where(line["live"], 0), spread.spacing[1]
+    spacing, count = spread.spacing[1], line.sizes["receiver"]
+    along = (np.arange(count) - (count - 1) / 2) * (spacing if spacing > 0 else 1)
+    label = {"long_name": "distance from the middle", "units": "m" if spacing > 0 else "traces"}
+    return line.where(line["live"], 0).assign_coords(along=("receiver", along, label)), spacing
+
+
+def _levelled(line: xr.DataArray, model: xr.DataArray) -> xr.DataArray:
+    """`line` over the smoothed trace amplitudes of `model`, so that near traces do not hide the rest."""
+    amplitude = np.sqrt(np.mean(np.square(model.values, dtype=np.float64), axis=1))
+    if not amplitude.any():
+        return line
+    smooth = scipy.ndimage.median_filter(amplitude[amplitude > 0], 9, mode="mirror")
+    return line / np.interp(line["along"], model["along"].values[amplitude > 0], smooth)[:, np.newaxis]
 
 
 def group_comparison(
@@ -38,10 +51,13 @@ def group_comparison(
 
     `records` maps titles to single sensors or groups; a strip shows its middle line. `interval` marks the
     Nyquist wavenumber of that group interval. The grey scale ends at the last record's `clip` percentile.
+    All get the same gain along the line, which evens out the first record.
     """
     if not isinstance(records, Mapping) or not records:
         raise DaskseisError("records must be a dict from titles to shots, such as {'mvdr': groups}.")
     lines = {name: _middle_line(name, record) for name, record in records.items()}
+    first = next(iter(lines.values()))[0]
+    lines = {name: (_levelled(line, first), spacing) for name, (line, spacing) in lines.items()}
     spectra = {name: _spectrum(*line) for name, line in lines.items()}
     peak = max(float(spectrum.max()) for spectrum in spectra.values()) or 1
     last = np.abs([*lines.values()][-1][0].values)
@@ -51,9 +67,6 @@ def group_comparison(
         2, len(lines), figsize=size, sharey="row", squeeze=False, height_ratios=(3, 2), layout="constrained"
     )
     for (name, (line, spacing)), upper, lower in zip(lines.items(), *axes, strict=True):
-        along = np.arange(line.sizes["receiver"]) * (spacing if spacing > 0 else 1)
-        label = {"long_name": "distance from the first trace", "units": "m" if spacing > 0 else "traces"}
-        line = line.assign_coords(along=("receiver", along, label))
         canvas.image(line, "along", "time", upper, signed=True, colorbar=False, vmin=-limit, vmax=limit)
         upper.set_title(canvas.literal(name))
         level = spectra[name].copy(data=20 * np.log10(np.maximum(spectra[name].values / peak, 1e-15)))

@@ -4,7 +4,7 @@ import scipy.signal
 import xarray as xr
 
 import daskseis as ds
-from daskseis.beamforming.plane_wave import plane_wave_beam, plane_wave_power
+from daskseis import plane_wave_beam, plane_wave_power
 from daskseis.errors import DaskseisError
 from published.ground_roll_record import ricker
 
