@@ -15,7 +15,7 @@ _SUFFIXES = (".sgy", ".segy", ".su", ".sg2", ".seg2")
 
 
 class _Chunked(BackendArray):
-    """A Dask array behind xarray's own lazy indexing, which reads only the chunks that a selection touches."""
+    """A Dask array behind xarray's own lazy indexing, which reads only the selected chunks."""
 
     def __init__(self, array: Any) -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype

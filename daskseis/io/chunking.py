@@ -50,8 +50,8 @@ def time_axis(table: Columns, dt: float, names: Sequence[str], notes: list[str])
     if counts.min() < longest:
         files = np.unique(table["file"][rows[counts < longest]])
         notes.append(
-            f"traces in {listed(names[i] for i in files)} have as few as {counts.min()} samples where others have "
-            f"{longest}, and are filled with zeros."
+            f"traces in {listed(names[i] for i in files)} have as few as {counts.min()} samples where "
+            f"others have {longest}, and are filled with zeros."
         )
     return anchor + dt * np.arange(before, int(np.ceil((used + counts).max())))
 
@@ -88,7 +88,7 @@ def chunk_lengths(chunks: Any, shape: tuple[int, ...]) -> tuple[tuple[int, ...],
 def plan(
     table: Columns, trace: np.ndarray, files: Sequence[tuple[File, str]], lengths: Sequence[Sequence[int]]
 ) -> np.ndarray:
-    """A `Chunk` for each block of the (shot, receiver) grid `trace`, which is -1 where nothing is to be read."""
+    """A `Chunk` for each block of the (shot, receiver) grid `trace`, in which -1 is no trace."""
     bounds = [list(itertools.pairwise([0, *itertools.accumulate(axis)])) for axis in lengths[:2]]
     chunks = np.empty((len(bounds[0]), len(bounds[1])), object)
     for i, j in np.ndindex(chunks.shape):
@@ -100,7 +100,7 @@ def plan(
             name: column[:1].copy() if is_constant(column) else column for name, column in columns.items()
         }
         needed = {int(index): files[index] for index in np.unique(columns["file"])}
-        chunks[i, j] = Chunk((*cells.shape, sum(lengths[2])), needed, columns | {"row": rows})
+        chunks[i, j] = Chunk((len(cells), cells.shape[1], sum(lengths[2])), needed, columns | {"row": rows})
     return chunks
 
 
@@ -170,7 +170,7 @@ def _mapped(
         index,
         DIMS[:2],
         name=f"{name}-{token}",
-        new_axes={"time": sum(axis) for axis in lengths[2:]},
+        new_axes={"time": sum(lengths[2])} if len(lengths) == 3 else {},
         adjust_chunks=dict(zip(DIMS[:2], lengths, strict=False)),
         concatenate=True,
         align_arrays=False,

@@ -1,4 +1,4 @@
-"""Text tables as people and spreadsheets save them: any usual encoding, separator and way to write numbers."""
+"""Text tables as people and spreadsheets save them: any usual encoding, separator and decimal mark."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import csv
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from daskseis.errors import DaskseisError
@@ -16,8 +16,8 @@ _LARGEST = 1 << 30
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a", "?"}
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(
-    r"[+-]?[1-9]\d{0,2}(?P<mark>[., '’])\d{3}((?P=mark)\d{3})*(?P<rest>(?!(?P=mark))[.,]\d*)?"
-)  # noqa: RUF001
+    r"[+-]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*(?P<rest>(?!(?P=mark))[.,]\d*)?"
+)
 _COMMENT = ("#", "//", "%", "!")
 
 
@@ -80,7 +80,8 @@ def is_missing(cell: str) -> bool:
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return [clean(cell) for cell in re.findall(r'"[^"]*"|[^ \t]+', line)]
+        # A unit in brackets belongs to the name before it.
+        return [clean(cell) for cell in re.findall(r'"[^"]*"|[^ \t]+(?: [(\[][A-Za-z. ]+[)\]])?', line)]
     try:
         return [clean(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
     except csv.Error:
@@ -138,7 +139,7 @@ def split_rows(lines: list[str]) -> tuple[list[Row], str]:
 class Numbers:
     """Reads the numbers of one table, whose cells show between them which sign is the decimal mark."""
 
-    def __init__(self, cells: Iterable[str], separator: str) -> None:
+    def __init__(self, cells: Sequence[str], separator: str) -> None:
         self.decimal: set[str] = set()
         self.grouping: set[str] = set()
         for cell in cells:
@@ -150,8 +151,8 @@ class Numbers:
                 self.decimal.update((grouped["rest"] or "")[:1])
         if not self.decimal and not self.grouping:
             self.decimal = {".", ","} if separator == ";" else {"."}
-        if separator == "," and "," not in self.decimal and len(self.decimal) == 1:
-            self.grouping.add(",") if any("." in cell for cell in cells) else None
+        if separator == "," and self.decimal == {"."} and any("." in cell for cell in cells):
+            self.grouping.add(",")
 
     def read(self, cell: str) -> float:
         """The value of a cell; NaN if it is empty. A ValueError says what else it is."""
@@ -160,7 +161,8 @@ class Numbers:
             mark = grouped["mark"]
             if (mark in self.decimal) == (mark in self.grouping):
                 raise ValueError(
-                    f"which may have a decimal or a thousands mark. Write it as {cell.replace(mark, '')} or {cell}0"
+                    f"which may have a decimal or a thousands mark. Write it as {cell.replace(mark, '')} or "
+                    f"{cell}0"
                 )
             grouped = grouped if mark in self.grouping else None
         if grouped:

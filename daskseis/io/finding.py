@@ -14,7 +14,20 @@ from daskseis.io import seg2, segy_layout
 from daskseis.io.traces import File, Options, listed, read_at
 
 _SEISMIC_SUFFIXES = (".sgy", ".segy", ".su", ".sg2", ".seg2", ".seg")
-_OTHER_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".xlsx", ".xls", ".docx", ".npy", ".db", ".csv", ".txt")
+_OTHER_SUFFIXES = (
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".pdf",
+    ".xlsx",
+    ".xls",
+    ".docx",
+    ".npy",
+    ".db",
+    ".nc",
+    ".csv",
+    ".txt",
+)
 
 
 def natural(path: str | os.PathLike[str]) -> list[Any]:
@@ -127,6 +140,7 @@ def _why_not(file: File, head: bytes) -> str:
     if file.size < 3600:
         return f"ends at byte {file.size}: it is cut short before trace 1 ends, or is not SEG-Y, SU or SEG-2."
     return (
-        f"is not SEG-Y, SU or SEG-2, or is cut short within trace 1, at byte {file.size}. If it is SEG-Y with a blank "
-        "file header, pass sample_format= (or --sample-format). For bare samples, use from_arrays."
+        f"is not SEG-Y, SU or SEG-2, or is cut short within trace 1, at byte {file.size}. If it is SEG-Y "
+        "with a blank file header, pass sample_format= (or --sample-format). For bare samples, use "
+        "from_arrays."
     )

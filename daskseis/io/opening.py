@@ -234,7 +234,8 @@ def _attributes(parts: list[Traces], files: list[tuple[File, str]], names: list[
     units = {part.units: name for part, name in zip(parts, names, strict=True)}
     if len(units) > 1:
         warn(
-            f"amplitudes are in different units: {listed(f'{unit} in {name}' for unit, name in units.items())}."
+            "amplitudes are in different units: "
+            f"{listed(f'{unit} in {name}' for unit, name in units.items())}."
         )
     return {
         "units": parts[0].units if len(units) == 1 else "1",
@@ -282,7 +283,8 @@ def _choose_traces(table: Columns, component: str | int | None, notes: list[str]
     kinds = np.where(np.isin(code, list(labels)), code, 1).astype(np.int8)
     if np.unique(kinds[keep & ~dead]).size > 1:
         notes.append(
-            f"the records hold several components ({listed(labels.get(k, 'unlabelled') for k in np.unique(kinds[keep & ~dead]).tolist())}), "
+            "the records hold several components "
+            f"({listed(labels.get(k, 'unlabelled') for k in np.unique(kinds[keep & ~dead]).tolist())}), "
             "which methods would add together. Pass component= (or --component) to take one."
         )
         table["extra component"] = table["code"]

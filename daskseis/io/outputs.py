@@ -7,8 +7,13 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
+import dask
+import dask.system
+import dask.threaded
 from dask.utils import format_bytes
 
 from daskseis.errors import DaskseisError
@@ -63,6 +68,15 @@ def replacing(path: str | os.PathLike[str], overwrite: bool = False, size: int =
             partial.replace(target)
     finally:
         _remove(partial)
+
+
+def finish(writes: Any) -> None:
+    """Compute lazy `writes`. If one fails, those under way end first, so none outlives the clearing up."""
+    if dask.base.get_scheduler(collections=[writes]) is not dask.threaded.get:
+        dask.compute(writes)
+        return
+    with ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT) as pool:
+        dask.compute(writes, pool=pool)
 
 
 def _remove(path: Path) -> None:

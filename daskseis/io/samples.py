@@ -45,7 +45,7 @@ def stored_bytes(encoding: str, count: int) -> int:
 
 
 def decode(buffer: np.ndarray, places: np.ndarray, encoding: str, order: str, out: np.ndarray) -> bool:
-    """Convert the traces at `places` in the bytes of `buffer` into float32 `out`; say whether all is finite."""
+    """Convert the traces at `places` in `buffer` into float32 `out`; say whether all is finite."""
     length = stored_bytes(encoding, out.shape[1])
     floating = encoding in ("ibm", "ieee")
     if not floating or (places % 4).any():
@@ -72,7 +72,7 @@ def decode(buffer: np.ndarray, places: np.ndarray, encoding: str, order: str, ou
         out[:] = (mantissas << exponents).reshape(len(raw), -1)[:, : out.shape[1]]
     else:
         with np.errstate(over="ignore", invalid="ignore"):
-            out[:] = raw.view(np.dtype(encoding).newbyteorder(order))
+            out[:] = raw.view(order + np.dtype(encoding).str[1:])
     return encoding != "float64" or bool(np.isfinite(out).all())
 
 
@@ -160,7 +160,7 @@ def _allocate(traces: int, samples: int) -> np.ndarray:
 
 
 def _fetch(handle: Any, file: File, starts: np.ndarray, length: int, buffer: np.ndarray) -> np.ndarray:
-    """Read the traces at ascending `starts` into `buffer`, neighbours in one go, and give their places in it."""
+    """Read the traces at ascending `starts` into `buffer`, neighbours in one go, and give their places."""
     breaks = (starts[1:] - starts[:-1] > length + _GAP).nonzero()[0] + 1
     places, used, memory = starts.copy(), 0, buffer.data
     for first, last in itertools.pairwise([0, *breaks.tolist(), starts.size]):

@@ -243,8 +243,9 @@ def _start_time(strings: list[Strings], options: Options, notes: list[str]) -> n
     delays = _required(strings, "DELAY", 0.0, "Pass t0= (or --t0), in seconds.")
     if delays.max() > 0 and strings[0].get("INSTRUMENT", "").upper().startswith("SUMMIT X"):
         notes.append(
-            f"DELAY is +{delays.max():g} s, which in SEG-2 means after the shot; but Summit X recorders are known to write their "
-            f"pre-trigger time that way, so records are taken to start at -{delays.max():g} s. Pass t0= (or --t0) to settle it."
+            f"DELAY is +{delays.max():g} s, which in SEG-2 means after the shot; but Summit X recorders are "
+            "known to write their pre-trigger time that way, so records are taken to start at "
+            f"-{delays.max():g} s. Pass t0= (or --t0) to settle it."
         )
         return -delays
     return delays

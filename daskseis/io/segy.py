@@ -49,7 +49,9 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
         size, width = layout.traces, WIDTHS[layout.encoding]
         if layout.starts is None or layout.counts is None:
             stride, counts = layout.size(layout.count), repeated(layout.count, size)
-            starts = np.arange(layout.first + layout.header, layout.first + size * stride, stride, np.int64)
+            starts = np.arange(
+                layout.first + layout.header, layout.first + size * stride, stride, dtype=np.int64
+            )
         else:
             starts, counts = layout.starts[1:] - layout.counts * width, layout.counts
         if options.sample_format is None and width == 4 and "int" not in layout.encoding:
@@ -115,7 +117,8 @@ def _recheck_lengths(
     walked, stop = segy_layout.walk(handle, layout)
     if walked.starts is not None and stop == layout.end:
         return walked
-    found = f"traces should have {layout.count} samples, but the header of trace {odd[0] + 1} gives {counts[odd[0]]}"
+    found = f"traces should have {layout.count} samples, but the header of trace {odd[0] + 1} gives "
+    found += str(counts[odd[0]])
     found += f", and {odd.size - 1} more differ" * (odd.size > 1)
     sound = int(unlike.argmax()) - 1  # The trace before the first strange header may hold the damage.
     if counts[0] == 0:
@@ -127,8 +130,9 @@ def _recheck_lengths(
         return dataclasses.replace(layout, traces=sound)
     else:
         raise DaskseisError(
-            f"{found}: the file is damaged by byte {layout.first + (sound + 1) * layout.size(layout.count)}, or its "
-            "sample count or format is wrong. Copy it again in binary mode, or pass samples= or sample_format="
+            f"{found}: the file is damaged by byte "
+            f"{layout.first + (sound + 1) * layout.size(layout.count)}, or its sample count or format is "
+            "wrong. Copy it again in binary mode, or pass samples= or sample_format="
             + (", or salvage=True (or --salvage) to keep the traces before it." if sound else ".")
         )
     return layout
@@ -144,12 +148,12 @@ def _check_samples(
     if layout.encoding == "gain":
         if (words >> 24).any():
             raise DaskseisError(
-                "its samples are labelled fixed point with gain (format 4), but lack that format's zero byte. "
-                "Pass sample_format= (or --sample-format); ieee and ibm are the likely ones."
+                "its samples are labelled fixed point with gain (format 4), but lack that format's zero "
+                "byte. Pass sample_format= (or --sample-format); ieee and ibm are the likely ones."
             )
         notes.append(
-            "its samples are in the obsolete format 4, whose use varies. Each is read as a 16-bit integer times "
-            "2 to the minus gain byte; check the amplitudes. sample_format='gain' confirms it."
+            "its samples are in the obsolete format 4, whose use varies. Each is read as a 16-bit integer "
+            "times 2 to the minus gain byte; check the amplitudes. sample_format='gain' confirms it."
         )
         return
     words = np.unique(words[words & 0xFFFFFF != 0])
@@ -221,8 +225,8 @@ def _start_time(raw: Columns, layout: Layout, options: Options, notes: list[str]
         # Revision 0 left these bytes free, so they may hold anything.
         applied = bool(layout.revision) or "time_scalar" in options.headers
         notes.append(
-            f"the time scalar is {scalar[odd][0]}, not a power of ten, and is {'applied' if applied else 'ignored'}. "
-            "Pass t0= (or --t0) if the start time is wrong."
+            f"the time scalar is {scalar[odd][0]}, not a power of ten, and is "
+            f"{'applied' if applied else 'ignored'}. Pass t0= (or --t0) if the start time is wrong."
         )
         scalar = scalar if applied else np.where(odd, 1, scalar)
     return repeated(segy_positions.scaled(delay, scalar) / 1000, delay.size)

@@ -178,7 +178,7 @@ def segy(handle: Any, size: int, options: Options, notes: list[str]) -> Layout:
         layout = dataclasses.replace(layout, end=min(size, first + claimed * layout.size(count)))
     layout = _locate(handle, layout, count, options, notes)
     if claimed and claimed != layout.traces:
-        found = f"the file header claims {claimed} traces, but the file holds {layout.traces} and ends at byte {size}."
+        found = f"the file header claims {claimed} traces, but {layout.traces} end by byte {size}."
         if claimed > layout.traces and not options.salvage:
             raise DaskseisError(f"{found} {_SALVAGE}")
         notes.append(found)

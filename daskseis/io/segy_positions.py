@@ -56,9 +56,9 @@ def positions(
     for end in ("source", "receiver"):
         depth, elevation = (take(f"{end}_{part}", "elevation_scalar") for part in ("depth", "elevation"))
         at[f"{end}_z"] = repeated((depth - elevation) * unit + 0.0, size)
-    stacked = _is_stacked(trusted(raw | at), layout) if options.stacked is None else options.stacked
+    stacked = _is_stacked(trusted(raw | at), layout, notes) if options.stacked is None else options.stacked
     if stacked:
-        at = _at_midpoints(at, trusted(at))
+        at = _at_midpoints(at, trusted(at), layout)
     at = {name: at[name] for name in SOURCE + RECEIVER}
     unknown = _unknown(trusted(raw | at), stacked, notes)
     at = _in_metres(at, trusted(raw | at), unit, options, notes) if len(unknown) < 6 else at
@@ -70,7 +70,7 @@ def positions(
     return at, stacked
 
 
-def _is_stacked(h: Columns, layout: Layout) -> bool:
+def _is_stacked(h: Columns, layout: Layout, notes: list[str]) -> bool:
     """Whether each trace is its own place, with no offset."""
     if not is_constant(h["offset"]):
         return False
@@ -98,8 +98,15 @@ def _is_stacked(h: Columns, layout: Layout) -> bool:
     if receivers:
         return moves["cdp"] and all(np.array_equal(h[f"cdp_{axis}"], h[f"receiver_{axis}"]) for axis in "xy")
     if sources:
-        numbered = not is_zero(h["record"]) and all_differ(h["record"]) and not moves["cdp"]
-        return (not numbered or is_zero(h["offset"])) and all_differ(h["source_x"], h["source_y"])
+        if moves["cdp"] and all(np.array_equal(h[f"cdp_{axis}"], h[f"source_{axis}"]) for axis in "xy"):
+            return True
+        if layout.sorting == 1 or not all_differ(h["source_x"], h["source_y"]):
+            return False
+        notes.append(
+            "each trace has its own source position and no receiver position, so it is taken as a section. "
+            "Pass stacked=True or False (or --stacked, --unstacked) to settle it."
+        )
+        return True
     # Revision 0 left the bytes of the midpoint free, so in a field record they may hold anything.
     recorded = (
         not is_zero(h["channel"])
@@ -114,10 +121,12 @@ def _is_stacked(h: Columns, layout: Layout) -> bool:
     return all_differ(h["cdp"]) and (is_zero(h["record"]) or all_differ(h["record"]))
 
 
-def _at_midpoints(at: Columns, trusted: Columns) -> Columns:
+def _at_midpoints(at: Columns, trusted: Columns, layout: Layout) -> Columns:
     """Source and receiver both where the section's trace is."""
     present = [e for e in ("source", "receiver", "cdp") if not is_zero(trusted[f"{e}_x"], trusted[f"{e}_y"])]
     same = all(np.array_equal(trusted[f"source_{axis}"], trusted[f"receiver_{axis}"]) for axis in "xy")
+    if same and "source" in present and layout.sorting == 1:  # As recorded, perhaps at two depths.
+        return at
     ends = ["cdp"] if "cdp" in present and not (same and "source" in present) else present[:2] or ["source"]
     place = {axis: (at[f"{ends[0]}_{axis}"] + at[f"{ends[-1]}_{axis}"]) / 2 for axis in "xy"}
     place["z"] = at["source_z" if is_zero(trusted["receiver_z"]) else "receiver_z"]
@@ -129,7 +138,7 @@ def _unknown(h: Columns, stacked: bool, notes: list[str]) -> tuple[str, ...]:
     no_sources, no_receivers = (is_zero(h[f"{end}_x"], h[f"{end}_y"]) for end in ("source", "receiver"))
     depths = h["receiver_z"]
     if no_sources and no_receivers:
-        steps = np.diff(depths[: 1 + np.count_nonzero(h["record"] == h["record"][0])])
+        steps = np.diff(depths[: np.count_nonzero(h["record"] == h["record"][0])])
         down_a_hole = (
             not is_constant(depths)
             and is_constant(h["offset"])
@@ -159,8 +168,8 @@ def _unknown(h: Columns, stacked: bool, notes: list[str]) -> tuple[str, ...]:
     for absent, names, other in ((no_sources, SOURCE, "receiver"), (no_receivers, RECEIVER, "source")):
         if absent and np.hypot(h[f"{other}_x"], h[f"{other}_y"]).min() > 1e5:
             notes.append(
-                f"its {names[0][:-2]} positions are zero while the {other}s are in map coordinates, so they are "
-                "taken as unknown. See geometry= and headers=."
+                f"its {names[0][:-2]} positions are zero while the {other}s are in map coordinates, so they "
+                "are taken as unknown. See geometry= and headers=."
             )
             return names
     return ()
@@ -175,19 +184,21 @@ def _in_metres(at: Columns, h: Columns, unit: float, options: Options, notes: li
             angles = [_degrees(at[f"{end}_{axis}"], code) for axis in "xy"]
             at[f"{end}_x"], at[f"{end}_y"] = (np.asarray(v, np.float64) for v in options.project(*angles))
         return at
-    if code is not None and options.units is None and not options.has_geometry:
+    if code is not None and options.units is None:
         east, north = (
             max(np.abs(_degrees(short(h[f"{e}_{a}"]), code)).max() for e in ("source", "receiver"))
             for a in "xy"
         )
         if east <= 360 and north <= 90:
+            if options.has_geometry:
+                return at | dict.fromkeys(_MAP, repeated(np.nan, size))
             raise DaskseisError(
                 f"its coordinates are angles ({_ANGLES[code]}). Pass project= to turn them into metres, or "
                 "geometry= (or --geometry); if they are lengths after all, pass units='m' (or --units m)."
             )
         notes.append(
-            f"its coordinates are labelled {_ANGLES[code]} but are too large for angles, so they are taken as "
-            f"{'metres' if unit == 1 else 'feet'}. Pass units= (or --units) to say so."
+            f"its coordinates are labelled {_ANGLES[code]} but are too large for angles, so they are taken "
+            f"as {'metres' if unit == 1 else 'feet'}. Pass units= (or --units) to say so."
         )
     return at if unit == 1 else at | {name: repeated(short(at[name]) * unit, size) for name in _MAP}
 
@@ -200,7 +211,7 @@ def _degrees(values: np.ndarray, code: int | None) -> np.ndarray:
 
 
 def _clear_blanks(at: Columns, used: np.ndarray, units: np.ndarray) -> None:
-    """Dead traces often have blank headers. Their zeros are unknown, unless the survey does reach the origin."""
+    """Dead traces often have blank headers. Their zeros are unknown, unless the survey is at the origin."""
     unlabelled = (units == 0) & bool(units[used].all())
     for names in (SOURCE, RECEIVER):
         x, y = at[names[0]], at[names[1]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import struct
 import sys
@@ -18,7 +19,7 @@ import daskseis
 from daskseis import blocks
 from daskseis.errors import DaskseisError, warn
 from daskseis.io.chunking import chunk_lengths
-from daskseis.io.outputs import replacing
+from daskseis.io.outputs import finish, replacing
 from daskseis.io.segy_headers import FIELDS
 from daskseis.io.traces import COMPONENTS, DEAD, SEISMIC, Columns
 from daskseis.survey import DIMS, RECEIVER, SOURCE, as_survey, sampling, standard, usable
@@ -53,7 +54,8 @@ def write_segy(
         )
     if "time" not in survey.dims or set(survey.dims) - {*DIMS, "cmp"}:
         raise DaskseisError(
-            f"SEG-Y holds a (shot, receiver, time) survey or a (cmp, time) section, not {tuple(survey.dims)}. {_ELSEWHERE}"
+            "SEG-Y holds a (shot, receiver, time) survey or a (cmp, time) section, not "
+            f"{tuple(survey.dims)}. {_ELSEWHERE}"
         )
     original = survey
     survey = as_survey(survey) if "cmp" in survey.dims or isinstance(survey, xr.Dataset) else standard(survey)
@@ -81,20 +83,20 @@ def _times(survey: xr.DataArray) -> Columns:
     # Rounding may move the last sample by a hundredth of an interval at most.
     if not 1 <= interval <= _INT16 or abs(interval / 1e6 - dt) * count > 0.01 * dt:
         raise DaskseisError(
-            f"the sample interval is {dt * 1e6:.8g} microseconds, but SEG-Y readers expect a whole number from 1 to "
-            f"{_INT16}. {_ELSEWHERE}"
+            f"the sample interval is {dt * 1e6:.8g} microseconds, but SEG-Y readers expect a whole number "
+            f"from 1 to {_INT16}. {_ELSEWHERE}"
         )
     if count > 0xFFFF:
         raise DaskseisError(f"traces have {count} samples, but SEG-Y revision 1 holds 65535. {_ELSEWHERE}")
-    for scalar in (1, -10, -100, -1000, -10000, 10, 100):
+    for tolerance, scalar in itertools.product((1e-9, 1e-3), (1, -10, -100, -1000, -10000, 10, 100)):
         unit = 1e-3 * (scalar if scalar > 0 else -1 / scalar)
         delay = round(t0 / unit)
-        if abs(delay) <= _INT16 and abs(delay * unit - t0) <= 1e-3 * dt:
+        if abs(delay) <= _INT16 and abs(delay * unit - t0) <= tolerance * dt:
             values = {"count": count, "interval": interval, "delay": delay, "time_scalar": scalar}
             return {name: np.array(value) for name, value in values.items()}
     raise DaskseisError(
-        f"the first sample is at {t0 * 1000:.8g} ms, which SEG-Y's 16-bit delay cannot hold. Start the record at a whole "
-        f"millisecond with sel(time=slice(...)). {_ELSEWHERE}"
+        f"the first sample is at {t0 * 1000:.8g} ms, which SEG-Y's 16-bit delay cannot hold. Start the "
+        f"record at a whole millisecond with sel(time=slice(...)). {_ELSEWHERE}"
     )
 
 
@@ -142,10 +144,11 @@ def _positions(survey: xr.DataArray) -> Columns:
     for name, gaps in unknown.items():
         if (gaps & live).any():
             raise DaskseisError(
-                f"{name} is unknown for {(gaps & live).sum()} of {live.sum()} live traces, and SEG-Y would make that "
-                f"zero, a real place. Give the positions, or drop those traces. {_ELSEWHERE}"
+                f"{name} is unknown for {(gaps & live).sum()} of {live.sum()} live traces, and SEG-Y would "
+                f"make that zero, a real place. Give the positions, or drop those traces. {_ELSEWHERE}"
             )
     placed = ~(unknown["receiver_x"] | unknown["receiver_y"])
+    unknown |= dict.fromkeys(RECEIVER[:2], ~placed)
     at = {name: np.where(unknown[name], 0, values) for name, values in at.items()}
     at |= {
         f"cdp_{axis}": np.where(placed, (at[f"source_{axis}"] + at[f"receiver_{axis}"]) / 2, 0)
@@ -157,8 +160,8 @@ def _positions(survey: xr.DataArray) -> Columns:
     error = max(np.abs(np.rint(at[name] * across) / across - at[name]).max() for name in flat)
     if (steps > 0).any() and error > 0.05 * np.median(steps[steps > 0]):
         raise DaskseisError(
-            f"SEG-Y would round positions by {error:.2g} m, and stations are {np.median(steps[steps > 0]):.2g} m "
-            f"apart. Subtract a local origin. {_ELSEWHERE}"
+            f"SEG-Y would round positions by {error:.2g} m, and stations are "
+            f"{np.median(steps[steps > 0]):.2g} m apart. Subtract a local origin. {_ELSEWHERE}"
         )
     east, north = at["receiver_x"] - at["source_x"], at["receiver_y"] - at["source_y"]
     heading = east if np.abs(east[placed]).sum() >= np.abs(north[placed]).sum() else north
@@ -171,7 +174,8 @@ def _positions(survey: xr.DataArray) -> Columns:
         ),
         "coordinate_scalar": np.array(-across if across > 1 else 1),
         "elevation_scalar": np.array(-down if down > 1 else 1),
-        "coordinate_units": placed,  # Left at zero, it tells a dead trace with no position from one at the origin.
+        # Left at zero, this tells a dead trace with no position from one at the origin.
+        "coordinate_units": placed,
     }
 
 
@@ -209,15 +213,15 @@ def _binary_header(survey: xr.DataArray, fields: Columns, section: bool) -> byte
     header, receivers = bytearray(400), survey.sizes["receiver"]
     for byte, value in {
         3213: receivers if receivers <= _INT16 else 0,
-        3217: fields["interval"],
-        3221: fields["count"],
+        3217: int(fields["interval"]),
+        3221: int(fields["count"]),
         3225: 5,
         3229: 4 if section else 1,
         3255: 1,
         3501: 0x0100,
         3503: 1,
     }.items():
-        struct.pack_into(">H", header, byte - 3201, int(value))
+        struct.pack_into(">H", header, byte - 3201, value)
     return bytes(header)
 
 
@@ -236,8 +240,8 @@ class _Traces:
     def __setitem__(self, where: tuple[slice, ...], block: np.ndarray) -> None:
         cells = where[:2]
         samples, live = usable(block, self.live[cells])
-        layout = {name: (f">{kind}", byte - 1) for name, (byte, kind) in _WRITTEN.items()}
-        traces = np.zeros(live.shape, np.dtype(layout | {"samples": ((">f4", (self.shape[2],)), 240)}))  # type: ignore[arg-type]
+        layout: Any = {name: (f">{kind}", byte - 1) for name, (byte, kind) in _WRITTEN.items()}
+        traces: Any = np.zeros(live.shape, np.dtype(layout | {"samples": ((">f4", (self.shape[2],)), 240)}))
         for name, values in self.fields.items():
             traces[name] = np.broadcast_to(values, self.shape[:2])[cells]
         number = np.add.outer(
@@ -261,7 +265,7 @@ def _stream(survey: xr.DataArray, traces: _Traces) -> None:
     data = survey.data.rechunk({2: -1})
     client = getattr(dask.base.get_scheduler(collections=[data]), "__self__", None)
     if "distributed" not in sys.modules or not isinstance(client, sys.modules["distributed"].Client):
-        da.store(data, traces, lock=False)  # type: ignore[arg-type]
+        finish(da.store(data, traces, lock=False, compute=False))  # type: ignore[arg-type]
         return
     # Machines that write into one file over a network can undo each other's bytes, so only this one writes.
     futures: Any = client.compute(data.to_delayed().ravel().tolist())

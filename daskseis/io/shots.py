@@ -97,8 +97,9 @@ def arrange(table: Columns, stacked: bool, has_geometry: bool, notes: list[str])
             values, counts = np.unique(numbers, return_counts=True)
             kept += ["record"]
             notes.append(
-                f"{'trace' if stacked else 'field record'} numbers repeat ({listed(values[counts > 1])}), so shots "
-                f"are numbered 1 to {numbers.size} in file order. The coordinate 'record' keeps the old numbers."
+                f"{'trace' if stacked else 'field record'} numbers repeat ({listed(values[counts > 1])}), "
+                f"so shots are numbered 1 to {numbers.size} in file order. The coordinate 'record' keeps "
+                "the old numbers."
             )
         numbers = np.arange(1, numbers.size + 1)
 
@@ -106,9 +107,10 @@ def arrange(table: Columns, stacked: bool, has_geometry: bool, notes: list[str])
     shape = (numbers.size, int(receiver.max()) + 1)
     if shape[0] * shape[1] > max(_SMALL_GRID, _EMPTIEST * size):
         raise DaskseisError(
-            f"{shape[0]} shots and {shape[1]} channel numbers would make a nearly empty grid for {size} traces. "
-            "Pass headers={'channel': None} (or --header channel=none) to number each shot's traces in order, "
-            "map 'record' and 'channel' to the right bytes, or pass stacked=True (or --stacked) for a section."
+            f"{shape[0]} shots and {shape[1]} channel numbers would make a nearly empty grid for {size} "
+            "traces. Pass headers={'channel': None} (or --header channel=none) to number each shot's "
+            "traces in order, map 'record' and 'channel' to the right bytes, or pass stacked=True (or "
+            "--stacked) for a section."
         )
     trace = np.full(shape, -1, np.int32 if size < 2**31 else np.int64)
     trace[np.argsort(order).astype(np.int32)[shot], receiver] = np.arange(size, dtype=trace.dtype)
@@ -149,7 +151,7 @@ def _split_by_source(shot: np.ndarray, table: Columns, has_geometry: bool, notes
 
 
 def _donors(table: Columns) -> np.ndarray:
-    """For each trace the one that gives its source: itself or, for a dead one with a blank header, a neighbour."""
+    """The trace that gives each one's source: itself or, if it is dead with a blank header, a neighbour."""
     rows = np.arange(table["live"].size)
     blank = ~table["live"]
     for name in (*SOURCE[:2], *RECEIVER[:2]):
@@ -195,8 +197,9 @@ def _split_repeats(shot: np.ndarray, table: Columns, notes: list[str]) -> np.nda
     turn[((2 * twice < once) | (once < 2))[shot]] = 0
     if turn.any():
         notes.append(
-            f"record {listed(np.unique(table['record'][turn > 0]))} holds the same receivers more than once. Each "
-            "pass is taken as a shot; if they are components, map their header with headers={'code': BYTE}."
+            f"record {listed(np.unique(table['record'][turn > 0]))} holds the same receivers more than "
+            "once. Each pass is taken as a shot; if they are components, map their header with "
+            "headers={'code': BYTE}."
         )
     return _groups(shot, turn)
 
@@ -219,8 +222,9 @@ def _channels(shot: np.ndarray, table: Columns, notes: list[str]) -> np.ndarray:
         first = int(np.argmax(turn > 0))
         notes.append(
             f"channel numbers repeat within a record (first channel {channel[first]} of record "
-            f"{select(table['record'], np.array([first]))[0]}), as when each cable starts again. Every trace is kept: "
-            "receivers are numbered anew, and the coordinate 'channel' keeps the old numbers."
+            f"{select(table['record'], np.array([first]))[0]}), as when each cable starts again. Every "
+            "trace is kept: receivers are numbered anew, and the coordinate 'channel' keeps the old "
+            "numbers."
         )
     if is_constant(short(component)) and turn.any():
         # Cables may differ in length, so count them by where the numbers start again, if that is unambiguous.

@@ -1,4 +1,4 @@
-"""Shell Processing Support files: source points (S), receiver points (R), and the relations between them (X)."""
+"""Shell Processing Support files: source points (S), receiver points (R) and their relations (X)."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from daskseis.survey import RECEIVER, SOURCE
 # First and last column of each field, in revision 2.1 and in the layout of 1990 that came before it.
 _PLACE = {"x": (47, 55), "y": (56, 65), "elevation": (66, 71)}
 _POINTS = (
-    {"line": (2, 11), "point": (12, 21), "blank": (22, 23), "index": (24, 24), "depth": (31, 34), **_PLACE},
+    {"line": (2, 11), "point": (12, 21), "blank": (22, 22), "index": (24, 24), "depth": (31, 34), **_PLACE},
     {"line": (2, 17), "point": (18, 25), "index": (26, 26), "depth": (33, 36), **_PLACE},
 )
 _RELATION = (
@@ -90,43 +90,44 @@ def _value(field: str, text: str) -> Any:
     return value
 
 
+class _MisfitError(Exception):
+    """A record that does not fit a layout: line, first and last column, and field. Later ones sort higher."""
+
+
+def _row(number: int, line: str, layout: dict[str, tuple[int, int]]) -> dict[str, Any]:
+    row = {}
+    for field, (first, last) in layout.items():
+        cut = first <= len(line) < last and field in ("y", "elevation", "to")
+        try:
+            row[field] = _value(field, "cut" if cut else line[first - 1 : last].strip())
+        except ValueError:
+            raise _MisfitError(number, first, last, field.replace("_", " ")) from None
+    if "step" in layout and not _is_sound(row):
+        raise _MisfitError(number, layout["first"][0], layout["step"][1], "channel range")
+    return row
+
+
 def _records(name: str, lines: list[str], kind: str) -> pd.DataFrame | None:
     """The records of one kind, in whichever layout they all fit."""
     records = [(number, line) for number, line in enumerate(lines, 1) if line.startswith(kind)]
     if not records:
         return None
+    layouts = list(_RELATIONS if kind == "X" else _POINTS)
+    if any(line.startswith("H00") and "2.1" in line for line in lines[:50]):  # No gap is needed to tell.
+        layouts.append({field: span for field, span in layouts[0].items() if field != "blank"})
     failures = []
-    for layout in _RELATIONS if kind == "X" else _POINTS:
-        rows = []
+    for layout in layouts:
         try:
-            for number, line in records:
-                row = []
-                for field, (first, last) in layout.items():
-                    where = (len(rows), len(row), number, field, first, last, line[first - 1 : last])
-                    if first <= len(line.rstrip()) < last and field in ("y", "elevation", "to"):
-                        raise ValueError  # The line is cut within a number.
-                    row.append(_value(field, line[first - 1 : last].strip()))
-                rows.append(row)
-                if kind == "X" and not _is_sound(dict(zip(layout, row, strict=True))):
-                    where = (
-                        len(rows),
-                        0,
-                        number,
-                        "channel range",
-                        layout["first"][0],
-                        layout["step"][1],
-                        line[layout["first"][0] - 1 : layout["step"][1]],
-                    )
-                    raise ValueError
-        except ValueError:
-            failures.append(where)
+            frame = pd.DataFrame([_row(number, line, layout) for number, line in records])
+        except _MisfitError as misfit:
+            failures.append(misfit.args)
             continue
-        frame = pd.DataFrame(rows, columns=list(layout)).assign(file=name, number=[n for n, _ in records])
+        frame = frame.assign(file=name, number=[number for number, _ in records])
         return frame if kind == "X" else _in_metres(frame, name, lines)
-    _, _, number, field, first, last, text = max(failures)
+    number, first, last, field = max(failures)
     raise DaskseisError(
-        f"{name}, line {number}: SPS columns {first} to {last} should give the {field}, but hold {text!r}. "
-        "Check that the columns have not shifted."
+        f"{name}, line {number}: SPS columns {first} to {last} should give the {field}, but hold "
+        f"{lines[number - 1][first - 1 : last]!r}. Check that the file is whole, and no column has shifted."
     )
 
 
@@ -153,7 +154,8 @@ def _in_metres(points: pd.DataFrame, name: str, lines: list[str]) -> pd.DataFram
     factor = float(factors[0]) if factors and float(factors[0]) not in (0, 1) else factor
     if factor != 1:
         warn(
-            f"{name}: its grid unit is {factor:.6g} m; elevations and depths are taken to be in that unit too."
+            f"{name}: its grid unit is {factor:.6g} m; elevations and depths are taken to be in that unit "
+            "too."
         )
     return points.assign(
         x=points["x"] * factor,
@@ -168,8 +170,8 @@ def _locate(points: pd.DataFrame, line: np.ndarray, point: np.ndarray, index: np
     if (twice := points[points.duplicated(_KEY)]).size:
         row = twice.iloc[0]
         raise DaskseisError(
-            f"{row['file']}, line {row['number']}: point {row['point']:g} of line {row['line']} is listed again, at "
-            "another place. Remove one, or give it its own point index."
+            f"{row['file']}, line {row['number']}: point {row['point']:g} of line {row['line']} is listed "
+            "again, at another place. Remove one, or give it its own point index."
         )
     found = pd.MultiIndex.from_frame(points[_KEY]).get_indexer(
         pd.MultiIndex.from_arrays([line, point.round(2), index])
@@ -184,14 +186,16 @@ def positions(files: Sequence[tuple[str, list[str]]], record: np.ndarray, channe
         parts = [part for name, lines in files if (part := _records(name, lines, kind)) is not None]
         if not parts:
             raise DaskseisError(
-                f"{listed(name for name, _ in files)}: no {what} ({kind}) records. SPS geometry needs its S, R and X files."
+                f"{listed(name for name, _ in files)}: no {what} ({kind}) records. SPS geometry needs its "
+                "S, R and X files."
             )
         frames[kind] = pd.concat(parts, ignore_index=True)
     relations = frames["X"][frames["X"]["record"].isin(np.unique(record))].drop_duplicates(list(_RELATION))
     if relations.empty:
         raise DaskseisError(
-            f"{frames['X']['file'][0]} relates records {listed(frames['X']['record'].unique().tolist())}, but the "
-            f"survey has {listed(np.unique(record))}. Check that they belong together, or see headers=."
+            f"{frames['X']['file'][0]} relates records {listed(frames['X']['record'].unique().tolist())}, "
+            f"but the survey has {listed(np.unique(record))}. Check that they belong together, or see "
+            "headers=."
         )
     x = {field: relations[field].to_numpy() for field in relations}
     # Each trace is matched against its own record's relations, so that a wild channel range costs nothing.
@@ -204,8 +208,8 @@ def positions(files: Sequence[tuple[str, list[str]]], record: np.ndarray, channe
         rows = rows[(along >= 0) & (channel[rows] <= x["last"][i]) & (along % max(x["step"][i], 1) == 0)]
         if (relation[rows] >= 0).any():
             raise DaskseisError(
-                f"{x['file'][i]}, line {x['number'][i]}: channels of record {x['record'][i]:.0f} are related a second "
-                "time. Keep the relations that belong to these files."
+                f"{x['file'][i]}, line {x['number'][i]}: channels of record {x['record'][i]:.0f} are "
+                "related a second time. Keep the relations that belong to these files."
             )
         relation[rows] = i
     x = {field: values[relation] for field, values in x.items()}

@@ -56,6 +56,7 @@ _LENGTHS = (
 _TIMES = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6}
 _TEXT = ("file", "kind")
 _FLAGS = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "0"}
+Meaning = tuple[str | None, str]
 ColumnNames = str | Sequence[str] | Mapping[str, str] | None
 
 
@@ -72,7 +73,7 @@ class Table:
         return Table(self.name, {key: c[chosen] for key, c in self.columns.items()}, self.lines[chosen])
 
 
-def _meaning(label: str) -> tuple[str | None, str]:
+def _meaning(label: str) -> Meaning:
     """The standard name and the unit in a label such as ``Easting (ft)``, ``shot no.`` or ``x_m``."""
     label = label.casefold()
     bracketed = re.search(r"[(\[]([^)\]]*)[)\]]", label)
@@ -153,41 +154,42 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
-def _table(name: str, rows: list[Row], separator: str, names: ColumnNames, alone: bool) -> Table:
-    labels, body = _header(name, rows, names, alone)
-    if separator == " ":  # "x (m)" is one label.
-        labels = re.findall(r"[^\0]+(?:\0[(\[][^\0]*)?", "\0".join(labels))
-        labels = [label.replace("\0", " ") for label in labels]
+def _body(name: str, labels: list[str], rows: list[Row], separator: str) -> tuple[list[Meaning], list[Row]]:
+    """What each column means, and the rows of values: no comments, units, headers or closing notes."""
     meanings = [_meaning(label) for label in labels]
-    body = (
-        [row for row in body if not row.comment and [_meaning(c) for c in row.cells[:2]] != meanings[:2]]
-        if any(m for m, _ in meanings[:2])
-        else [row for row in body if not row.comment and row.cells != labels]
-    )
+    known = {meaning for meaning, _ in meanings if meaning}
+
+    def is_header(row: Row) -> bool:
+        return not any(map(delimited.is_number, row.cells)) and known <= {_meaning(c)[0] for c in row.cells}
+
+    body = [row for row in rows if not row.comment and not is_header(row)]
     if body and not any(map(delimited.is_number, body[0].cells)):
         units = [re.sub(r"\W", "", cell.casefold()) for cell in body[0].cells]
         if any(unit in _LENGTHS or unit in _TIMES for unit in units):
-            if len(_trimmed(units)) > len(labels) or (separator == " " and len(units) != len(labels)):
+            if separator == " " and len(units) != len(labels):
                 raise DaskseisError(
                     f"{name}, line {body[0].line}: the units do not line up. Put them in the names: x (ft)."
                 )
             units += [""] * len(labels)
-            meanings, body = [(m, unit or units[i]) for i, (m, unit) in enumerate(meanings)], body[1:]
-    while body and len(_trimmed(body[-1].cells)) and not any(map(delimited.is_number, body[-1].cells)):
-        body.pop()  # Notes below the table.
+            meanings, body = [(key, unit or units[i]) for i, (key, unit) in enumerate(meanings)], body[1:]
+    while body and not any(map(delimited.is_number, body[-1].cells)):
+        body.pop()
     if not body:
         raise DaskseisError(f"{name} has no rows of numbers. Check the file.")
+    needed = max((i + 1 for i, (key, _) in enumerate(meanings) if key), default=0)
     for row in body:
         width = len(_trimmed(row.cells))
-        if (
-            width > len(labels)
-            or len(row.cells) < len(_trimmed(labels))
-            and any(m for m, _ in meanings[len(row.cells) :])
-        ):
+        if width > len(labels) or len(row.cells) < needed:
             raise DaskseisError(
-                f"{name}, line {row.line}: {width} cells under {len(labels)} column names. Check its separators "
-                "and decimal marks."
+                f"{name}, line {row.line}: {width} cells under {len(labels)} column names. Check its "
+                "separators and decimal marks."
             )
+    return meanings, body
+
+
+def _table(name: str, rows: list[Row], separator: str, names: ColumnNames, alone: bool) -> Table:
+    labels, below = _header(name, rows, names, alone)
+    meanings, body = _body(name, labels, below, separator)
     used = _used_columns(name, labels, meanings)
     cells = {key: [row.cells[i] for row in body] for key, i in used.items()}
     for key in {"is_receiver", "receiver"} & set(cells):
@@ -209,13 +211,13 @@ def _table(name: str, rows: list[Row], separator: str, names: ColumnNames, alone
     return Table(name, columns, np.array([row.line for row in body]))
 
 
-def _used_columns(name: str, labels: list[str], meanings: list[tuple[str | None, str]]) -> dict[str, int]:
+def _used_columns(name: str, labels: list[str], meanings: list[Meaning]) -> dict[str, int]:
     used: dict[str, int] = {}
     for i, (key, _) in enumerate(meanings):
         if key in used and key != "angle":
             raise DaskseisError(
-                f"{name}: columns {labels[used[key]]!r} and {labels[i]!r} both give {key}. Remove one, or rename it "
-                "with columns=."
+                f"{name}: columns {labels[used[key]]!r} and {labels[i]!r} both give {key}. Remove one, or "
+                "rename it with columns=."
             )
         if key is not None:
             used[key] = i

@@ -176,7 +176,8 @@ def _by_end(table: Table, role: str | None, several_files: bool) -> Iterator[tup
             shot_keys
         ) & set(columns):
             raise DaskseisError(
-                f"{table.name} has no x column; we know {listed(columns, 8)}. Rename with columns= (or --columns)."
+                f"{table.name} has no x column; we know {listed(columns, 8)}. Rename with columns= (or "
+                "--columns)."
             )
         yield part("source")
     elif role in _ENDS:
@@ -193,8 +194,8 @@ def _require_distinct(keys: Columns, grid: Grid, by: Sequence[str], name: str) -
     """Refuse header numbers that do not tell shots, or a shot's receivers, apart."""
     if "record" in by and "record" in grid.kept and "file" not in by:
         raise DaskseisError(
-            f"{name} goes by field record numbers, which repeat in these files. Open the files apart, or use a "
-            "table with a 'file' or 'shot' column."
+            f"{name} goes by field record numbers, which repeat in these files. Open the files apart, or "
+            "use a table with a 'file' or 'shot' column."
         )
     if "channel" in by and "channel" in grid.kept:
         keys["channel"] = keys["receiver"]
@@ -224,8 +225,9 @@ def _match(table: Table, by: Sequence[str], keys: Columns, values: Sequence[str]
     )
     if (found < 0).all():
         raise DaskseisError(
-            f"{table.name} matches no trace: its {by[-1].replace('_', ' ')} runs {listed(frame[by[-1]].tolist())}, and the "
-            f"survey's {listed(pd.unique(asked[-1]).tolist())}. Check that they belong together, and the column names."
+            f"{table.name} matches no trace: its {by[-1].replace('_', ' ')} runs "
+            f"{listed(frame[by[-1]].tolist())}, and the survey's {listed(pd.unique(asked[-1]).tolist())}. "
+            "Check that they belong together, and the column names."
         )
     return np.where(found >= 0, frame.index.to_numpy()[found], -1)
 
@@ -236,13 +238,9 @@ def _shot_key(table: Table, keys: Columns, grid: Grid) -> list[str]:
     one_each = np.unique(keys["file"][grid.lead]).size == grid.lead.size
     if "file" in has and one_each:
         return ["file"]
-    by = (
-        ["shot"]
-        if "shot" in has
-        else [name for name in ("file", "record") if name in has]
-        if "record" in has
-        else []
-    )
+    by: list[str] = ["shot"] if "shot" in has else []
+    if not by and "record" in has:
+        by = ["file", "record"] if "file" in has else ["record"]
     if "file" in has and not by and "source_station" not in has:
         raise DaskseisError(
             f"{table.name} goes by file name, but a name stands for several shots. Add a 'record' column."
@@ -254,8 +252,9 @@ def _shot_key(table: Table, keys: Columns, grid: Grid) -> list[str]:
         and np.isin(keys["source_station"], has[by[-1]]).all()
     ):
         raise DaskseisError(
-            f"{table.name}: its {by[-1]} numbers miss some field records, but fit the source stations in the headers. "
-            f"If that is what they are, call the column 'source_station' with columns= (or --columns)."
+            f"{table.name}: its {by[-1]} numbers miss some field records, but fit the source stations in "
+            "the headers. If that is what they are, call the column 'source_station' with columns= (or "
+            "--columns)."
         )
     return by
 
@@ -269,8 +268,8 @@ def _source_rows(table: Table, keys: Columns, grid: Grid, values: Sequence[str])
         )
     if np.isnan(keys["source_station"]).all():
         raise DaskseisError(
-            f"{table.name} goes by station, but the headers give no source stations. Call the column 'shot' if it holds "
-            "field record numbers, or add a table with the columns 'shot' and 'source_station'."
+            f"{table.name} goes by station, but the headers give no source stations. Call the column 'shot' "
+            "if it holds field record numbers, or add a table with the columns 'shot' and 'source_station'."
         )
     rows = _match(table, ["source_station"], keys, values)
     used, times = np.unique(keys["source_station"][grid.lead], return_counts=True)
@@ -280,8 +279,8 @@ def _source_rows(table: Table, keys: Columns, grid: Grid, values: Sequence[str])
         ]:
             shots = grid.shots[keys["source_station"][grid.lead] == station]
             warn(
-                f"{table.name}: the headers put shots {listed(shots)} at station {station:g} and none at {unused[0]:g}. "
-                "If one is wrong, give positions by 'file' or 'shot' instead."
+                f"{table.name}: the headers put shots {listed(shots)} at station {station:g} and none at "
+                f"{unused[0]:g}. If one is wrong, give positions by 'file' or 'shot' instead."
             )
     return rows
 
@@ -291,7 +290,7 @@ def _receiver_rows(table: Table, keys: Columns, grid: Grid, values: Sequence[str
     for name in ("receiver", "channel"):
         if name in has:
             _require_distinct(keys, grid, [name], table.name)
-            own = keys | {name: keys["receiver_station"]} if "rolled" in keys and not shots else keys
+            own = keys | {name: keys["rolled"]} if "rolled" in keys and not shots else keys
             return _match(table, [*shots, name], own, values)
     if "receiver_station" not in has:
         raise DaskseisError(
@@ -300,8 +299,8 @@ def _receiver_rows(table: Table, keys: Columns, grid: Grid, values: Sequence[str
     if np.isnan(keys["receiver_station"]).all():
         if np.unique(has["receiver_station"]).size > grid.receivers.size:
             warn(
-                f"{table.name} has more stations than there are channels, and the headers name none, so station N is "
-                "taken as channel N. If the spread moved, give each shot's 'first_station'."
+                f"{table.name} has more stations than there are channels, and the headers name none, so "
+                "station N is taken as channel N. If the spread moved, give each shot's 'first_station'."
             )
         keys = keys | {"receiver_station": keys["receiver"]}
     return _match(table, [*shots, "receiver_station"], keys, values)
@@ -310,7 +309,7 @@ def _receiver_rows(table: Table, keys: Columns, grid: Grid, values: Sequence[str
 def _assign(table: Table, keys: Columns, traces: Columns, grid: Grid, keep_t0: bool) -> None:
     """Take each shot's start time and stations."""
     has = table.columns
-    names = [name for name in ("t0", "first_station") if name in has]
+    names: list[str] = [name for name in ("t0", "first_station") if name in has]
     names += ["source_station"] if "source_station" in has and _shot_key(table, keys, grid) else []
     if not names:
         return
@@ -319,15 +318,15 @@ def _assign(table: Table, keys: Columns, traces: Columns, grid: Grid, keep_t0: b
         values = np.where(rows >= 0, has[name][rows], np.nan)
         if name == "first_station":
             # The spread runs up from this station with the channel numbers, which start at 1.
-            keys["receiver_station"] = values + keys["receiver"] - min(1, grid.receivers[0])
-            keys["rolled"] = np.ones(1)
+            keys["receiver_station"] = keys["rolled"] = values + keys["receiver"] - min(1, grid.receivers[0])
         elif name == "source_station":
             keys[name] = np.where(np.isnan(values), keys[name], values)
         elif not keep_t0:
             traces["t0"] = np.where(np.isnan(values), traces["t0"], values)
             if np.isnan(values).any():
                 warn(
-                    f"{table.name} has no start time for shot {listed(np.unique(keys['shot'][np.isnan(values)]))}; the headers' is used."
+                    f"{table.name} has no start time for shot "
+                    f"{listed(np.unique(keys['shot'][np.isnan(values)]))}; the headers' is used."
                 )
 
 
@@ -343,16 +342,17 @@ def _place(table: Table, end: str, keys: Columns, traces: Columns, grid: Grid) -
         z = has.get("down", has.get("z"))
         if "z" in has and np.nan_to_num(has["z"]).any():
             warn(
-                f"{table.name}: z is taken to point down. If it is height, pass columns={{'z': 'elevation'}} (or "
-                "--columns z=elevation); calling it 'depth' confirms it."
+                f"{table.name}: z is taken to point down. If it is height, pass "
+                f"columns={{'z': 'elevation'}} (or --columns z=elevation); calling it 'depth' confirms it."
             )
     new = {"x": has["x"][rows], "y": has["y"][rows] if "y" in has else 0.0}
     new["z"] = np.nan_to_num(traces[f"{end}_z"]) if z is None else z[rows] + 0.0
     # Several tables may each cover a part. What none covers is unknown, not left in the headers' frame.
-    earlier = f"{end} placed" in keys
-    keys[f"{end} placed"] = np.ones(1)
+    placed = keys[f"{end}_placed"] = (rows >= 0) | keys.get(f"{end}_placed", False)
     for axis, column in new.items():
-        traces[f"{end}_{axis}"] = np.where(rows >= 0, column, traces[f"{end}_{axis}"] if earlier else np.nan)
+        traces[f"{end}_{axis}"] = np.where(
+            rows >= 0, column, np.where(placed, traces[f"{end}_{axis}"], np.nan)
+        )
 
 
 def _report(given: Mapping[str, str], keys: Columns, traces: Columns, grid: Grid, stacked: bool) -> None:
@@ -381,5 +381,6 @@ def _report(given: Mapping[str, str], keys: Columns, traces: Columns, grid: Grid
         (end,) = set(_ENDS) - set(given)
         if np.isfinite(traces[f"{end}_x"]).any():
             warn(
-                f"geometry gives no {end} positions, so those in the headers are used. Check that the two agree."
+                f"geometry gives no {end} positions, so those in the headers are used. Check that the two "
+                "agree."
             )

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import os
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import fsspec
+import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
 from daskseis import blocks
 from daskseis.errors import DaskseisError
 from daskseis.io import layout
-from daskseis.io.outputs import replacing
+from daskseis.io.outputs import finish, replacing
 
 NETCDF = (".nc", ".nc4", ".netcdf")
 _HDF5 = b"\x89HDF"
@@ -54,7 +57,8 @@ def save(result: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, ove
         if suffix == ".zarr":
             _write_zarr(stored, str(partial))
         else:
-            stored.assign_attrs({layout.COMPLETE: 1}).to_netcdf(partial, engine="h5netcdf")
+            marked = stored.assign_attrs({layout.COMPLETE: 1})  # NetCDF has no booleans.
+            finish(marked.to_netcdf(partial, engine="h5netcdf", compute=False))
 
 
 def _local(where: str) -> str:
@@ -63,7 +67,8 @@ def _local(where: str) -> str:
 
 def _write_zarr(stored: xr.Dataset, where: str) -> None:
     with _quiet_zarr():
-        stored.to_zarr(where, mode="w-", consolidated=True)
+        # With every chunk written, one that is missing later has been lost.
+        finish(stored.to_zarr(where, mode="w-", consolidated=True, write_empty_chunks=True, compute=False))
 
 
 @contextlib.contextmanager
@@ -125,6 +130,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     where = _local(os.fspath(path))
     stamp = None
     if "://" in where:
+        if Path(where).suffix.lower() in (*NETCDF, ".sgy", ".segy", ".su", ".sg2", ".seg2"):
+            raise DaskseisError(f"{path}: only Zarr stores can be read from a URL. Copy the file here first.")
         _filesystem(where)
     else:
         found = Path(where).expanduser().resolve()
@@ -132,10 +139,10 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise DaskseisError(f"{path} does not exist. Check the name.")
         if not is_store(found):
             raise DaskseisError(
-                f"{path} is neither a Zarr store nor a NetCDF-4 file. Use open_survey for SEG-Y, SU and SEG-2."
+                f"{path} is neither a Zarr store nor a NetCDF-4 file. Use open_survey for SEG-Y, SU and "
+                "SEG-2."
             )
-        root = found / "zarr.json"
-        where, stamp = str(found), (root if root.exists() else found).stat().st_mtime_ns
+        where, stamp = str(found), _stamp(str(found))
     engine = "h5netcdf" if os.path.isfile(where) else "zarr"
     try:
         with _quiet_zarr():
@@ -154,11 +161,67 @@ def load(path: str | os.PathLike[str]) -> Any:
         variable = stored.variables[name]
         if variable.size and variable.dtype.kind in "biufc":
             chunks = variable.encoding.get("chunks") or _rows(variable)
-            stored[name] = variable.chunk(chunks, name=f"load-{tokenize(token, name)}")
+            values = _Values(variable, where, stamp, _marks(stored.attrs))
+            meta = np.empty((0,) * variable.ndim, variable.dtype)
+            lazy = da.from_array(values, chunks, f"load-{tokenize(token, name)}", meta=meta, fancy=False)
+            if stamp is not None and engine == "zarr" and _IDENTITY in stored.attrs:
+                _require_chunks(Path(where, str(name)), lazy.npartitions)
+            stored[name] = variable.copy(deep=False, data=lazy)
         else:
             variable.load()
     stored.close()  # Tasks open the file again; meanwhile it may be replaced, also on Windows.
     return layout.from_stored(stored, os.fspath(path))
+
+
+def _stamp(where: str) -> int:
+    """When a file, or the root of a store, was last written."""
+    root = Path(where, "zarr.json")
+    return os.stat(root if os.path.exists(root) else where).st_mtime_ns
+
+
+def _marks(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    return {key: str(value) for key, value in attrs.items() if key.startswith("daskseis_")}
+
+
+def _require_chunks(array: Path, expected: int) -> None:
+    """Zarr takes a chunk that is missing for one that is empty."""
+    found = sum(len(files) for _, _, files in os.walk(array)) - 1
+    if found < expected:
+        raise DaskseisError(f"{array} holds {found} of its {expected} chunks. Copy or write the store again.")
+
+
+@dataclass(frozen=True, eq=False)
+class _Values:
+    """A stored variable, which refuses to be read once its store has been replaced or removed."""
+
+    variable: xr.Variable
+    where: str
+    stamp: int | None
+    marks: dict[str, str]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("shape", "dtype", "ndim"):
+            raise AttributeError(name)
+        return getattr(self.variable, name)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        if not self._unchanged():
+            raise DaskseisError(f"{self.where} has changed since it was loaded, or is gone. Load it again.")
+        try:
+            return self.variable[key].values
+        except (OSError, ValueError, RuntimeError) as error:
+            raise DaskseisError(
+                f"{self.where} is damaged or out of reach ({error}). Copy it again."
+            ) from None
+
+    def _unchanged(self) -> bool:
+        try:
+            if self.stamp is None or _stamp(self.where) == self.stamp:
+                return True
+            root = json.loads(Path(self.where, "zarr.json").read_bytes())
+        except (OSError, ValueError):
+            return False
+        return bool(self.marks) and _marks(root.get("attributes", {})) == self.marks
 
 
 def _rows(variable: xr.Variable) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""What a survey's headers say about it: sampling, offsets, fold, aliasing, and geometry that cannot be right."""
+"""What a survey's headers say: sampling, offsets, fold, aliasing, and geometry that cannot be right."""
 
 from __future__ import annotations
 
@@ -108,7 +108,8 @@ class Summary:
             )
             yield (
                 "",
-                f"in space, wavelengths under {shortest:.4g} m: above {1000 / shortest:.4g} Hz for each 1000 m/s of {speed} velocity",
+                f"in space, wavelengths under {shortest:.4g} m: above {1000 / shortest:.4g} Hz for each "
+                f"1000 m/s of {speed} velocity",
             )
 
     def _geometry(self) -> Iterator[tuple[str, str]]:
@@ -159,8 +160,9 @@ class Summary:
             yield "every trace is dead."
         if (lost := self.live & ~self.placed).any():
             yield (
-                f"{lost.sum()} of {self.live.sum()} live traces have no source or no receiver position. Give SPS files "
-                "or a station table with --geometry, or say where the headers hold them with --header."
+                f"{lost.sum()} of {self.live.sum()} live traces have no source or no receiver position. "
+                "Give SPS files or a station table with --geometry, or say where the headers hold them "
+                "with --header."
             )
         if self.placed.any():
             yield from self._scale_flags()
@@ -174,13 +176,17 @@ class Summary:
             yield "the record ends before the shot. Check the start time (--t0)."
         elif (late := self.offsets > fastest * end).mean() > 0.25:
             yield (
-                f"{late.sum()} of {late.size} traces are so far from their source that a wave at {fastest:g} m/s would "
-                "arrive after the record ends. Check the coordinate scalar, the units and the sample interval."
+                f"{late.sum()} of {late.size} traces are so far from their source that a wave at "
+                f"{fastest:g} m/s would arrive after the record ends. Check the coordinate scalar, the "
+                "units and the sample interval."
             )
         if not radar and self.spacing < min(_SLOWEST_SOIL * self.dt / 2, 0.05):
-            yield f"receivers are only {self.spacing:.2g} m apart. The coordinates may be degrees or kilometres, or wrongly scaled."
+            yield (
+                f"receivers are only {self.spacing:.2g} m apart. "
+                "The coordinates may be degrees or kilometres, or wrongly scaled."
+            )
         if self.spacing == 1 and not (receivers % 1).any() and not receivers[:, 1:].any():
-            yield "receivers stand at whole numbers exactly 1 m apart. Check that these are not station numbers."
+            yield "receivers stand at whole numbers exactly 1 m apart. These may be station numbers."
         if (deepest := max(np.abs(sources[:, 2]).max(), np.abs(receivers[:, 2]).max())) > 13000:
             yield f"a station is {deepest:.6g} m from the datum. Check the elevation scalar."
         for one, other, points, others in (
@@ -200,18 +206,20 @@ class Summary:
         if reach > 0 and (stray := away > 30 * reach).any():
             x, y = stations[away.argmax()]
             yield (
-                f"{len(np.unique(stations[stray], axis=0))} stations lie far from all others, the farthest {away.max():.6g} m "
-                f"off at ({x:.10g}, {y:.10g}). A position may be unset or mistyped, or in another frame."
+                f"{len(np.unique(stations[stray], axis=0))} stations lie far from all others, the farthest "
+                f"{away.max():.6g} m off at ({x:.10g}, {y:.10g}). A position may be unset or mistyped, or "
+                "in another frame."
             )
         used = np.flatnonzero(self.placed.any(axis=1))
         if used.size > 1 and not np.ptp(self.sources[used], axis=0).any():
-            yield f"all {used.size} shots are at one place. Unless they are repeated blows, source positions are not set."
+            yield f"all {used.size} shots are at one place: repeated blows, or source positions not set."
         twice = pd.DataFrame(receivers).assign(shot=self.shots).duplicated().to_numpy()
         if twice.any() and "component" not in self.survey.coords:
-            yield f"{twice.sum()} traces share their receiver position with another of the same shot ({listed(np.unique(numbers[self.shots[twice]]))})."
+            which = listed(np.unique(numbers[self.shots[twice]]))
+            yield f"traces of shot {which} share their receiver position with another; {twice.sum()} in all."
         steps = np.diff(receivers, axis=0)
         if len(steps) > 2:
-            # One short step against both its neighbours is what two swapped channels, or a typing slip, leave.
+            # One short step against both its neighbours is the mark of two swapped channels.
             back = np.einsum("ij,ij->i", steps[1:], steps[:-1]) < 0
             near = np.linalg.norm(steps[1:-1], axis=1) < 3 * self.spacing
             onward = np.einsum("ij,ij->i", steps[2:], steps[:-2]) > 0

@@ -93,8 +93,8 @@ class Traces:
     """The traces of one file, in file order.
 
     Every reader gives the `columns` ``start`` (byte of the first sample), ``count``, ``encoding`` (an index
-    into `samples.ENCODINGS`), ``gain``, ``dt``, ``t0``, ``code``, ``record``, ``channel``, ``source_station``,
-    ``receiver_station`` (NaN if not recorded) and the six positions. `extras` become coordinates.
+    into `samples.ENCODINGS`), ``gain``, ``dt``, ``t0``, ``code``, ``record``, ``channel``, the six positions,
+    ``source_station`` and ``receiver_station`` (NaN if not recorded). `extras` become coordinates.
     """
 
     order: str
