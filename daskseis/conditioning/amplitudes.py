@@ -79,7 +79,7 @@ def gain(
         1 undoes spherical spreading at constant velocity, and 2 allows roughly for absorption too. The
         default is 1 with `velocity`, 0 with `db_per_second` alone, and otherwise 2.
     velocity
-        RMS velocity as a DataArray along ``time``, for the spreading in layered ground (Newman 1973).
+        RMS velocity as a DataArray along ``time``, for the spreading in layered ground.
     db_per_second
         Makes up for absorption.
 

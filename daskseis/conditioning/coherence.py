@@ -31,7 +31,7 @@ def fx_decon(
 
     At one frequency, L straight events obey ``u[n] = a[1] u[n-1] + ... + a[L] u[n-L]`` across the traces,
     even where they are aliased. The filter is fitted by least squares in overlapping windows, and the output
-    is the mean of the forward and backward predictions (Canales 1984; Gulunay 1986). Dead traces are treated
+    is the mean of the forward and backward predictions (Canales 1984). Dead traces are treated
     as in `fk_filter`.
 
     Parameters

@@ -64,8 +64,8 @@ def elevation_statics(
     """Shift traces as if sources and receivers had stood on a flat datum, for vertical rays.
 
     Each end of a trace adds ``-(h / weathering_velocity + (elevation - h - datum) / velocity)``, where h is
-    the weathered thickness under it. The result has that sum as its ``static`` coordinate, and its sources
-    and receivers at the datum.
+    the weathered thickness under it. That sum is added to the ``static`` coordinate, and the result has its
+    sources and receivers at the datum.
 
     Parameters
     ----------
@@ -102,9 +102,9 @@ def elevation_statics(
         raise DaskseisError(
             "elevation_statics is for surface spreads, but these receivers are in a borehole."
         )
-    attrs = {"long_name": "static shift", "units": "s"}
+    total = xr.Variable(DIMS[:2], static) + survey.coords.variables.get("static", 0)
     result = shift(survey, xr.DataArray(static, dims=DIMS[:2])).assign_coords(
-        static=(DIMS[:2], static + (survey["static"].values if "static" in survey.coords else 0), attrs),
+        static=(DIMS[:2], total.values, {"long_name": "static shift", "units": "s"}),
         source_z=xr.full_like(survey["source_z"].variable, -datum),
         receiver_z=xr.full_like(survey["receiver_z"].variable, -datum),
     )

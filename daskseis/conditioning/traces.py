@@ -17,11 +17,13 @@ def live_in_order(array: xr.DataArray) -> xr.Variable:
     return live_traces(array).transpose(*(dim for dim in DIMS[:2] if dim in array.dims), ...)
 
 
-def per_trace(array: xr.DataArray, name: str, value: ArrayLike | xr.DataArray) -> xr.Variable:
+def per_trace(
+    array: xr.DataArray, name: str, value: ArrayLike | xr.DataArray, *, finite: bool = True
+) -> xr.Variable:
     """`value` for every trace of `array`, as float64. It stays lazy if it is lazy.
 
     A DataArray is matched by its labels, to dimensions or to coordinates (such as ``shot`` on midpoint
-    gathers). What is in memory must be finite on live traces, and is set to zero on dead ones.
+    gathers). What is in memory must be `finite` on live traces, and is set to zero on dead ones.
     """
     live = live_in_order(array)
     if isinstance(value, xr.DataArray):
@@ -38,7 +40,7 @@ def per_trace(array: xr.DataArray, name: str, value: ArrayLike | xr.DataArray) -
     values = values.astype(np.float64).set_dims(live.sizes).transpose(*live.dims)
     if blocks.is_lazy(values):
         return values
-    if (gaps := live.values & ~np.isfinite(values.values)).any():
+    if finite and (gaps := live.values & ~np.isfinite(values.values)).any():
         raise DaskseisError(
             f"{name} is not finite for {gaps.sum()} live traces. Fill those values, or kill the traces."
         )
@@ -48,7 +50,7 @@ def per_trace(array: xr.DataArray, name: str, value: ArrayLike | xr.DataArray) -
 def _by_label(array: xr.DataArray, name: str, value: xr.DataArray, live: xr.Variable) -> xr.Variable:
     places = {}
     for dim in value.dims:
-        labels = array.coords[dim] if dim in set(array.coords) else None
+        labels = dict(array.coords).get(dim)
         if dim in live.dims and (labels is None or dim not in value.indexes):
             if value.sizes[dim] != live.sizes[dim]:
                 raise DaskseisError(

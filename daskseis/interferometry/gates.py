@@ -112,12 +112,9 @@ class Correlator:
         """Live (trace, time) rows after the gate."""
         if self.gate is None:
             return rows
-        if arrivals is None:
-            arrivals = correlation.onsets(rows, self.shot_sample)
-        if not np.isfinite(arrivals[rows.any(axis=-1)]).all():
-            raise DaskseisError(
-                "arrivals is not finite for some live traces. Fill those, or kill the traces."
-            )
+        arrivals = np.full(len(rows), np.nan) if arrivals is None else arrivals.copy()
+        if (unpicked := ~np.isfinite(arrivals)).any():
+            arrivals[unpicked] = correlation.onsets(rows[unpicked], self.shot_sample)
         return correlation.gated(rows, arrivals, self.gate, self.gate_length)
 
 
@@ -130,8 +127,11 @@ def arrival_samples(
     if gate is None:
         raise DaskseisError("arrivals has no effect without a gate. Choose one with gate=.")
     t0, dt = sampling(survey)
-    samples = ((per_trace(survey, "arrivals", arrivals) - t0) / dt).transpose(*DIMS[:2])
+    samples = ((per_trace(survey, "arrivals", arrivals, finite=False) - t0) / dt).transpose(*DIMS[:2])
     live, count = survey["live"].values, survey.sizes["time"]
-    if not blocks.is_lazy(samples) and live.any() and np.median(samples.values[live]) > count:
+    if (
+        not blocks.is_lazy(samples)
+        and 2 * (samples.values[live] > count).sum() > np.isfinite(samples.values[live]).sum()
+    ):
         raise DaskseisError(f"most arrivals lie after the record's end, {t0 + count * dt:g} s. Give seconds.")
     return samples

@@ -64,7 +64,7 @@ def sum_over_shots(
     inputs = [
         each.data.rechunk((shots, *each.shape[1:])) if blocks.is_lazy(each) else each.data for each in given
     ]
-    lazy = [each for each in inputs if isinstance(each, da.Array)]
+    lazy: list[Any] = [each for each in inputs if isinstance(each, da.Array)]
     # A graph that is computed here and now needs no name of its own, and so no hash of its samples.
     token = tokenize(inputs if lazy else None, station, weights, sources, live, correlator, tiles)
     name = f"virtual_sources-{token}"

@@ -34,7 +34,7 @@ def virtual_sources(
 ) -> xr.DataArray:
     """Turn each receiver into a source, by correlating it with the others and summing over the shots.
 
-    The trace from virtual source A to receiver B is (Bakulin and Calvert 2006; Foley 2017)::
+    The trace from virtual source A to receiver B is (Foley 2017)::
 
         v[A, B](lag) = sum over shots s of  w[s] * sum over t of  gate(u[s, A])(t) * u[s, B](t + lag)
 
@@ -52,7 +52,8 @@ def virtual_sources(
         What is kept of the trace at A: its ``"direct"`` wave, the ``"coda"`` after that, ``"direct+coda"``,
         or everything (None).
     arrivals
-        The first arrival on each trace in seconds, for the gate. The default is `first_arrivals`.
+        The first arrival on each trace in seconds, for the gate. By default, and where it is NaN, it is
+        picked as by `first_arrivals`.
     gate_length
         How long the direct wave lasts, in seconds; by default two of the trace's dominant periods. Its gate
         opens half of that before the arrival, so picks may mark a wavelet's onset or its centre. Each edge
@@ -162,24 +163,15 @@ def correlation_gather(
 
     channels = np.flatnonzero((at_source | at_receiver).any(axis=0))
     marks = [xr.Variable(DIMS[:2], at[:, channels]) for at in (at_source, at_receiver)]
-    needed = survey.isel(receiver=channels).assign_coords(live=marks[0])
-    if isinstance(arrivals, xr.DataArray) and "receiver" in set(arrivals.dims) - set(arrivals.indexes):
-        arrivals = (
-            arrivals.isel(receiver=channels)
-            if arrivals.sizes["receiver"] == survey.sizes["receiver"]
-            else arrivals
-        )
-    elif arrivals is not None and not isinstance(arrivals, xr.DataArray):
-        arrivals = np.broadcast_to(arrivals, survey.shape[:2])[:, channels]
-    picks = arrival_samples(needed, arrivals, gate)
+    picks = arrival_samples(survey, arrivals, gate)
     lag = sampling(survey)[1] * np.arange(1 - correlator.lags, correlator.lags)
     data = blocks.map_blocks(
         _correlate_pair,
         ("shot", "lag"),
-        needed,
+        survey.isel(receiver=channels),
         *marks,
         xr.Variable("shot", shot_weights(survey, taper)),
-        *([] if picks is None else [picks]),
+        *([] if picks is None else [picks.isel(receiver=channels)]),
         name="correlation_gather",
         sizes={"lag": lag.size},
         correlator=correlator,

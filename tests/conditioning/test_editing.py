@@ -126,3 +126,13 @@ def test_cross_line_stack_on_a_turned_strip():
     np.testing.assert_allclose(stacked.receiver_x[0, 9], point.real[9::30].mean())
     with pytest.raises(DaskseisError, match="strip of parallel lines"):
         ds.cross_line_stack(stacked)
+
+
+def test_recorded_blows_stack_into_their_two_source_points(data):
+    blows = ds.open_survey(
+        [data / "surface-waves" / f"{side}{n}.dat" for side in (1, 3) for n in range(1, 6)]
+    )
+    stacked = ds.stack_blows(blows).compute()
+    assert list(stacked.source_x) == [-10, 56]
+    expected = blows.values.reshape(2, 5, 24, -1).mean(axis=1)
+    np.testing.assert_allclose(stacked, expected, atol=1e-6 * np.abs(expected).max())

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 import xarray as xr
 from click.testing import CliRunner
 
@@ -11,25 +12,36 @@ from daskseis.cli import main
 from tests.conditioning.records import noise, ricker
 
 
+def dyke_section(data, **options):
+    survey = ds.open_survey(data / "walkaway-dyke" / "walkaway.sgy")
+    gathers = ds.cmp_gathers(ds.virtual_sources(survey, max_lag=0.4, **options), bin_size=9)
+    return ds.resample(ds.stack(ds.nmo(gathers, 6000)).sel(cmp=slice(300, 1000)).compute(), 0.0002)
+
+
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        {"gate": "direct", "deeper_only": True, "taper": 0.1},
+        {"gate": "direct", "deeper_only": True},
         {"gate": "direct+coda", "deeper_only": True},
         {"gate": "direct", "method": "deconvolution", "deeper_only": True},
     ],
 )
 def test_the_faces_of_the_dyke_stack_at_their_times(data, options):
-    survey = ds.open_survey(data / "walkaway-dyke" / "walkaway.sgy")
-    gathers = ds.cmp_gathers(ds.virtual_sources(survey, max_lag=0.4, **options), bin_size=9)
-    section = ds.resample(ds.stack(ds.nmo(gathers, 6000)).sel(cmp=slice(300, 1000)).compute(), 0.0002)
+    section = dyke_section(data, **options)
     assert section.sizes["cmp"] > 70
     # The dyke is slower than its host, so its near face is a trough and its far face a peak.
     near = section.sel(time=slice(0.07, 0.13)).idxmin("time")
     far = section.sel(time=slice(0.135, 0.2)).idxmax("time")
     assert abs(near - 0.1).max() <= 0.006
     assert abs(far - 0.167).max() <= 0.006
+
+
+def test_envelopes_mark_the_faces_without_the_phase_that_the_sum_adds(data):
+    section = dyke_section(data, gate="direct", deeper_only=True, taper=0.1)
+    envelope = section.copy(data=np.abs(scipy.signal.hilbert(section.values)))
+    assert abs(envelope.sel(time=slice(0.07, 0.13)).idxmax("time") - 0.1).max() <= 0.004
+    assert abs(envelope.sel(time=slice(0.135, 0.2)).idxmax("time") - 0.167).max() <= 0.004
 
 
 @pytest.fixture(scope="module")

@@ -65,15 +65,20 @@ def test_deeper_only_and_chosen_sources():
     assert_close(virtual, loop(survey.values, survey.values, 11)[[1, 3]] * virtual.live.values[..., None])
 
 
-@pytest.mark.parametrize("picks", ["automatic", "centres", "lazy"])
+@pytest.mark.parametrize("picks", ["automatic", "gaps", "centres", "lazy"])
 def test_gates_keep_what_they_name(picks):
     time = DT * np.arange(400)
     arrival = 0.25 + 0.1 * np.random.default_rng(0).random((4, 3, 1))
     direct, coda = ricker(time - arrival, 40), 1.5 * ricker(time - arrival - 0.2, 40)
-    before = (picks != "automatic") * 0.5 * ricker(time - arrival + 0.15, 40)
+    before = (picks in ("centres", "lazy")) * 0.5 * ricker(time - arrival + 0.15, 40)
     survey = hole(before + direct + coda)
     given = xr.DataArray(arrival[..., 0], dims=("shot", "receiver"))
-    arrivals = {"automatic": None, "centres": given, "lazy": given.chunk(1)}[picks]
+    arrivals = {
+        "automatic": None,
+        "gaps": given.where(given > 0.3),
+        "centres": given,
+        "lazy": given.chunk(1),
+    }[picks]
     for gate, part in (("direct", direct), ("coda", coda), ("direct+coda", direct + coda)):
         virtual = ds.virtual_sources(survey, max_lag=0.4, gate=gate, arrivals=arrivals)
         assert_close(virtual, loop(part, survey.values, 201), 1e-3)
