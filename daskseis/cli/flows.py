@@ -22,7 +22,9 @@ from daskseis.cli.values import Range
 from daskseis.cluster import formats
 from daskseis.configuration import Table
 from daskseis.errors import DaskseisError
+from daskseis.io.outputs import replacing
 from daskseis.io.stores import is_store
+from daskseis.io.tables import write_csv
 
 _OWN_KEYS = ("call", "name", "from", "out")
 _NOT_STEPS = ("save", "write_segy", "plot.viewer")
@@ -257,14 +259,12 @@ def _select(result: xr.DataArray | xr.Dataset, **labels: Any) -> xr.DataArray | 
 
 def write_side_file(result: Any, path: Path) -> None:
     """Write a table or a picture, whole or not at all."""
-    from daskseis.io.outputs import replacing
+    if isinstance(result, pd.DataFrame):
+        write_csv(result, path, overwrite=True)
+        return
+    import matplotlib.pyplot as plt
 
+    figure = result.get_figure(root=True)
     with replacing(path, overwrite=True) as partial:
-        if isinstance(result, pd.DataFrame):
-            result.to_csv(partial, index=False)
-        else:
-            import matplotlib.pyplot as plt
-
-            figure = result.get_figure(root=True)
-            figure.savefig(partial, dpi=110, format=path.suffix[1:].lower())
-            plt.close(figure)
+        figure.savefig(partial, dpi=110, format=path.suffix[1:].lower())
+    plt.close(figure)

@@ -11,7 +11,8 @@ from __future__ import annotations
 import math
 import statistics
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 from daskseis.cluster.graph import Block, Graph, Key, kind
@@ -38,17 +39,34 @@ class Batch:
 class Planner:
     """Cuts the blocks that are left into batches, one at a time, learning from the durations of tasks."""
 
-    def __init__(self, graph: Graph, blocks: list[Block], block_bytes: int) -> None:
-        self.graph, self.left, self.block_bytes = graph, deque(blocks), block_bytes
+    def __init__(self, graphs: Iterator[Graph], blocks: list[Block], block_bytes: int) -> None:
+        self.left, self.block_bytes = deque(blocks), block_bytes
         self.held: set[Key] = set()
         self._durations: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=25))
         self._costs: dict[str, float] = {}
-        self._unplanned = set(graph.last_user)
-        self._work = sum(_guess(kind(key)) for key in graph.last_user) or 1.0
+        self._graphs, self._count = graphs, len(blocks)
+        self._coming: Future[Graph] | None = None
+        self._open(next(graphs))
+
+    def _open(self, graph: Graph) -> None:
+        """Go on to the next part of the job's graph."""
+        self.graph, self._coming = graph, None
+        self._part = deque(graph.blocks)
+        ends = (piece.key for block in graph.blocks for piece in block.pieces)
+        self._unplanned = set(graph.ancestors(ends, self.held) if self.held else graph.last_user)
+        work = sum(_guess(kind(key)) for key in self._unplanned)
+        self._share = len(graph.blocks) / self._count / work if work else 0.0
         self._streams = any(kind(key).endswith("_sum") for key in graph.last_user)
         own = (key for key in graph.last_user if key not in graph.shared)
         self._inputs = {each for key in own for each in graph.dependencies(key) if each in graph.shared}
-        self._inputs.update(p.key for block in blocks for p in block.pieces if p.key in graph.shared)
+        self._inputs.update(p.key for block in graph.blocks for p in block.pieces if p.key in graph.shared)
+
+    def look_ahead(self) -> None:
+        """Start making the graph's next part in the background, so that the workers need not wait for it."""
+        if self._coming is None and len(self.left) > len(self._part):
+            pool = ThreadPoolExecutor(1)
+            self._coming = pool.submit(next, self._graphs)
+            pool.shutdown(wait=False)
 
     def learn(self, name: str, seconds: float) -> None:
         """Note how long a task of one kind took."""
@@ -66,24 +84,28 @@ class Planner:
     def release(self) -> list[Key]:
         """Stop holding the results that no block that is left needs, and list them."""
         first = self.left[0].number if self.left else math.inf
-        spent = [key for key in self.held if self.graph.last_user[key] < first]
+        kept = self._inputs if len(self.left) > len(self._part) else ()  # The next part may need them too.
+        spent = [key for key in self.held if self.graph.last_user.get(key, -1) < first and key not in kept]
         self.held.difference_update(spent)
         return spent
 
     def next(self, threads: int, memory: float) -> Batch:
         """The next batch for workers with these `threads` and bytes of `memory` in all."""
+        if not self._part:
+            self._open(self._coming.result() if self._coming else next(self._graphs))
         batch = self._choose(threads, memory)
         for _ in batch.blocks:
             self.left.popleft()
+            self._part.popleft()
         self.held.update(batch.hold)
         fresh = self._unplanned.intersection(batch.keys)
         self._unplanned -= fresh
-        batch.share = sum(_guess(kind(key)) for key in fresh) / self._work
+        batch.share = sum(_guess(kind(key)) for key in fresh) * self._share
         return batch
 
     def _choose(self, threads: int, memory: float) -> Batch:
         if self.graph.indivisible:
-            return Batch(list(self.graph.last_user), list(self.left))
+            return Batch(list(self.graph.last_user), list(self._part))
         if inputs := self._worth_holding(memory):
             return Batch(self.graph.ancestors(inputs, self.held), hold=inputs)
         batch, sums = self._grow(threads, memory)
@@ -94,9 +116,9 @@ class Planner:
         return batch
 
     def _worth_holding(self, memory: float) -> list[Key]:
-        if len(self.left) < 2:
+        if len(self._part) < 2:
             return []
-        first = self.left[0]
+        first = self._part[0]
         inputs = [
             key for key in self._inputs if key not in self.held and self.graph.last_user[key] > first.number
         ]
@@ -119,7 +141,7 @@ class Planner:
         repeated: dict[int, float] = defaultdict(float)
         work = waste = sums = output = 0.0
         enough = False
-        for block in self.left:
+        for block in self._part:
             fresh = graph.needs(block, keys, self.held)
             for key in fresh:
                 repeated[graph.last_user[key]] += self.cost(key)

@@ -237,13 +237,14 @@ def store_block(stage: Path, block: Block, values: Sequence[Any]) -> None:
         if np.shape(value) != shape:
             raise DaskseisError(f"a chunk of {piece.variable!r} has shape {np.shape(value)}, not {shape}.")
         _array(stage, piece, "r+")[piece.region] = value
-        chunk = _chunk(stage, piece)
-        sizes.append(_flush(chunk) if chunk.exists() else 0)  # Zarr leaves out a chunk of fill values.
+        sizes.append(_flush(_chunk(stage, piece)))
     write_file(stage / "done" / str(block.number), json.dumps(sizes).encode())
 
 
 def _array(stage: Path, piece: Piece, mode: Any) -> Any:
-    return zarr.open_array(stage / "result" / piece.variable, mode=mode, zarr_format=3)
+    found: Any = zarr.open_array(stage / "result" / piece.variable, mode=mode, zarr_format=3)
+    # Zarr would leave out a chunk of fill values, which could then not be told from a lost one.
+    return zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True}))
 
 
 def _chunk(stage: Path, piece: Piece) -> Path:

@@ -16,7 +16,7 @@ from dask.utils import format_bytes
 from daskseis import blocks
 from daskseis.cluster import formats, runners
 from daskseis.cluster.batches import Planner
-from daskseis.cluster.graph import Block, Graph, Key, kind, output_blocks
+from daskseis.cluster.graph import Block, Graph, Key, graphs, kind, output_blocks
 from daskseis.cluster.progress import duration
 from daskseis.errors import DaskseisError
 
@@ -87,8 +87,9 @@ def estimate(result: xr.DataArray | xr.Dataset) -> Estimate:
 
 def for_blocks(stored: xr.Dataset, wanted: list[Block], inputs: dict[str, list[int]]) -> Estimate:
     """`estimate` for some of the blocks, after checking that the workers see the `inputs`."""
-    graph = Graph(stored, wanted)
-    planner = Planner(graph, wanted, blocks.block_bytes())
+    graph = next(graphs(stored, wanted))  # Of a very large job, the first part stands for all.
+    planner = Planner(iter([graph]), graph.blocks, blocks.block_bytes())
+    scale = len(wanted) / max(len(graph.blocks), 1)
     with contextlib.closing(runners.runner(graph.inputs(inputs), lambda _: None)) as runner:
         timed = runner.call(_time_tasks, _Samples(graph, wanted[0])) if wanted else {}
         workers, threads, memory = runner.size, runner.threads, runner.memory
@@ -102,12 +103,12 @@ def for_blocks(stored: xr.Dataset, wanted: list[Block], inputs: dict[str, list[i
         waiting = max(waiting, sum(map(graph.nbytes, planner.held)) + planner.waiting_bytes(batch))
         if batch.blocks:
             planner.release()
-    work = sum(count * timed[name][0] for name, count in counts.items() if name in timed)
+    work = scale * sum(count * timed[name][0] for name, count in counts.items() if name in timed)
     running = _WORKSPACE * max((size for _, size in timed.values()), default=0)
     return Estimate(
         nbytes=stored.nbytes,
         blocks=len(wanted),
-        tasks=counts.total() + len(wanted),
+        tasks=round(scale * counts.total()) + len(wanted),
         task_seconds={name: timed[name][0] if name in timed else None for name in counts},
         memory=int(_AT_REST + (running * threads + waiting) / workers),
         seconds=work / max(1, min(threads, max(counts.values(), default=1))),

@@ -53,6 +53,7 @@ class Execution:
                 pending, self.tasks_done / (time.monotonic() - start + 1)
             ):
                 self._submit(self.planner.next(self.runner.threads, self.runner.memory))
+                self.planner.look_ahead()
             news = self.runner.wait(_TICK)
             for name, seconds in news.durations:
                 self.planner.learn(name, seconds)

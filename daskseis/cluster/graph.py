@@ -6,18 +6,18 @@ import itertools
 import math
 import os
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask._task_spec import convert_legacy_graph
+from dask.blockwise import optimize_blockwise
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task
 from dask.utils import key_split
@@ -28,6 +28,8 @@ from daskseis.io.stores import is_store
 Key = Any
 # Geometry and grid axes up to this size travel inside the tasks that use them.
 _LARGEST_INLINE = 2**19
+# A task takes some kilobytes and a fraction of a millisecond to make, and a sweep may have millions.
+_LARGEST_PART = 100_000
 
 
 @dataclass(frozen=True)
@@ -72,20 +74,30 @@ def output_blocks(stored: xr.Dataset) -> list[Block]:
     ]
 
 
+def graphs(stored: xr.Dataset, wanted: list[Block]) -> Iterator[Graph]:
+    """The graph of the blocks `wanted`; in parts, each made when it is asked for, if it is very large."""
+    layers: Any = stored.__dask_graph__() or HighLevelGraph({}, {})
+    keys = [piece.key for block in wanted for piece in block.pieces]
+    tasks = sum(map(len, optimize_blockwise(layers, keys).layers.values()))
+    length = max(1, _LARGEST_PART * len(output_blocks(stored)) // max(tasks, 1))
+    if any("p2p" in name for name in layers.layers):  # See `Graph.indivisible`.
+        length = max(1, len(wanted))
+    for start in range(0, max(len(wanted), 1), length):
+        yield Graph(layers, wanted[start : start + length])
+
+
 class Graph:
     """The optimised tasks behind the blocks `wanted`, with small constants folded into their users."""
 
-    def __init__(self, stored: xr.Dataset, wanted: list[Block]) -> None:
+    def __init__(self, layers: HighLevelGraph, wanted: list[Block]) -> None:
         keys = [piece.key for block in wanted for piece in block.pieces]
-        layers = stored.__dask_graph__() or HighLevelGraph({}, {})
-        notes = {
-            name: layer.collection_annotations or {} for name, layer in getattr(layers, "layers", {}).items()
-        }
+        self.blocks = wanted
+        notes = {name: layer.collection_annotations or {} for name, layer in layers.layers.items()}
         self._sizes = {name: _chunk_bytes(each) for name, each in notes.items()}
         self._chunks = {name: each.get("chunks") for name, each in notes.items()}
-        # Fusing chains of tasks would only run their names together on the dashboard.
-        with dask.config.set({"optimization.fuse.active": False}):
-            nodes = convert_legacy_graph(dict(da.optimize(layers, keys))) if keys else {}
+        nodes = (
+            convert_legacy_graph(optimize_blockwise(layers, keys).cull(set(keys)).to_dict()) if keys else {}
+        )
         # A persisted input has no node here: its cluster knows it by name.
         self.nodes: dict[Key, Any] = dict(nodes)
         constants = {
@@ -157,7 +169,7 @@ class Graph:
         return tuple(lengths[index] for lengths, index in zip(chunks, key[1:], strict=True))
 
     def inputs(self, files: dict[str, list[int]]) -> dict[str, int | None]:
-        """The stores, and those of these `files` (with their sizes), that the first tasks read."""
+        """The stores that the first tasks read, and, if they read any of `files`, all with their sizes."""
         finder = _PathFinder()
         for key in filter(self.is_first, self.last_user):
             try:
@@ -165,7 +177,8 @@ class Graph:
             except Exception:  # It cannot be sent to a worker either, and Dask will say why.
                 break
         stores = {path: None for path in finder.found if os.path.exists(path) and is_store(path)}
-        return {**stores, **{path: files[path][0] for path in files if path in finder.found}}
+        reads_files = not finder.found.isdisjoint(files)
+        return {**stores, **{path: size for path, (size, _) in files.items() if reads_files}}
 
 
 def kind(key: Key) -> str:

@@ -18,7 +18,7 @@ from daskseis.cluster import estimates, formats, identity, runners
 from daskseis.cluster.batches import Planner
 from daskseis.cluster.checkpoint import Checkpoint, discard, writer_lock
 from daskseis.cluster.execution import Execution
-from daskseis.cluster.graph import Block, Graph, output_blocks
+from daskseis.cluster.graph import Block, graphs, output_blocks
 from daskseis.cluster.progress import Tracker
 from daskseis.cluster.terminal import Display
 from daskseis.errors import DaskseisError, warn
@@ -172,9 +172,11 @@ class Output:
             news = f"Resuming {self.name}: {total - len(missing)} of {total} blocks are done."
             display.say(news if missing else f"{self.name} has all its blocks already.")
         with self._explained(checkpoint), contextlib.closing(display):
-            graph = Graph(stored, missing)
+            planner = Planner(graphs(stored, missing), missing, blocks.block_bytes())
             runner = (
-                runners.runner(graph.inputs(record["inputs"]), display.say) if missing else runners.Threads()
+                runners.runner(planner.graph.inputs(record["inputs"]), display.say)
+                if missing
+                else runners.Threads()
             )
             with contextlib.closing(runner):
                 if not resumed:
@@ -182,9 +184,7 @@ class Output:
                 checkpoint.note(command=self.command, beside=dict.fromkeys(self._beside), closed=False)
                 if missing:
                     runner.require({str(checkpoint.stage): None})
-                    self._fill(
-                        checkpoint, stored, Planner(graph, missing, blocks.block_bytes()), runner, display
-                    )
+                    self._fill(checkpoint, stored, planner, runner, display)
             if missing and (now := identity.stamps(list(record["inputs"]))) != record["inputs"]:
                 changed = identity.difference(record, record | {"inputs": now})
                 raise DaskseisError(

@@ -5,16 +5,16 @@ import pytest
 import xarray as xr
 
 import daskseis as ds
-from daskseis.cluster import estimate, formats, runners, store
+from daskseis.cluster import estimate, formats, graph, runners, store
 from daskseis.cluster.batches import Planner
-from daskseis.cluster.graph import Graph, kind, output_blocks
+from daskseis.cluster.graph import graphs, kind, output_blocks
 from tests.cluster import jobs
 
 
 def plan(result, *, threads=2, memory=1e12, block_bytes=1, **seconds):
     stored = formats.storable(result)
     wanted = output_blocks(stored)
-    planner = Planner(Graph(stored, wanted), wanted, block_bytes)
+    planner = Planner(graphs(stored, wanted), wanted, block_bytes)
     for name, each in seconds.items():
         planner.learn(name, each)
     found = []
@@ -79,6 +79,16 @@ def test_variables_with_one_source_compute_it_once(tmp_path, log):
 
 @pytest.mark.parametrize("block_size", [1, 2**25])
 def test_sums_are_right_whether_inputs_are_held_or_read_again(tmp_path, log, block_size):
+    with dask.config.set({"daskseis.block-size": block_size}):
+        np.testing.assert_array_equal(store(jobs.summed(log), tmp_path / "a.zarr"), 1200 * np.arange(40))
+
+
+@pytest.mark.parametrize("block_size", [1, 2**25])
+def test_a_very_large_graph_is_made_in_parts(tmp_path, log, monkeypatch, block_size):
+    monkeypatch.setattr(graph, "_LARGEST_PART", 60)
+    stored = formats.storable(jobs.summed(log))
+    assert [len(part.blocks) for part in graphs(stored, output_blocks(stored))] == [3, 3, 3, 1]
+    assert runs(plan(jobs.summed(log), read=5, beam=1), "read") == 12
     with dask.config.set({"daskseis.block-size": block_size}):
         np.testing.assert_array_equal(store(jobs.summed(log), tmp_path / "a.zarr"), 1200 * np.arange(40))
 
