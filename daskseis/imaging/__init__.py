@@ -5,6 +5,7 @@ from daskseis.imaging.depth_migration import migrate_depth
 from daskseis.imaging.dix import interval_velocity
 from daskseis.imaging.picking import pick_velocity
 from daskseis.imaging.stacking import nmo, stack
+from daskseis.imaging.statics import residual_statics
 from daskseis.imaging.time_migration import migrate_time
 from daskseis.imaging.velocity_analysis import semblance
 
@@ -15,6 +16,7 @@ __all__ = [
     "migrate_time",
     "nmo",
     "pick_velocity",
+    "residual_statics",
     "semblance",
     "stack",
 ]

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments, blocks, geometry, traveltimes
 from daskseis.errors import DaskseisError
-from daskseis.imaging import coverage
-from daskseis.imaging.depth_tasks import FIELDS, Settings, migrate_block
+from daskseis.imaging.depth_layout import Layout
+from daskseis.imaging.depth_tasks import Settings, migrate_block
 from daskseis.imaging.stacking import stretch_limit
 from daskseis.kernels import kirchhoff
 from daskseis.labels import step
-from daskseis.survey import DIMS, RECEIVER, SOURCE, as_survey, sampling, standard
+from daskseis.survey import DIMS, as_survey, sampling, standard
 
 # A task solves for its own stations' times, which pays only if it has this many traces to use them on.
 _TRACES_PER_TASK = 2048
@@ -80,21 +78,12 @@ def migrate_depth(
     >>> image.idxmax("z").item(), round(image.max().item(), 1)
     (300.0, 1.0)
     """
-    stacked = isinstance(survey, xr.Dataset) or set(getattr(survey, "dims", ())) == {"cmp", "time"}
-    section, survey = survey, standard(as_survey(survey) if stacked else survey)
-    geometry.require_positions(survey, "migrate_depth")
+    survey, line = on_line(survey)
     x, z = arguments.axis("x", x), arguments.axis("z", z)
     reach = np.inf if aperture is None else arguments.positive("aperture", aperture)
-    line = geometry.fit_line(survey)
-    if stacked and line.fitted:
-        survey, line = _straightened(survey, section["cmp"].values), geometry.Line((0.0, 0.0), (1.0, 0.0))
-    if line.areal:
-        raise DaskseisError(
-            "the stations cover an area, but migrate_depth images a section under a line. Select one line."
-        )
     centres = None if offset is None else arguments.axis("offset", offset)
     panel = _offset_classes(survey, centres)
-    layout = _Layout.of(survey, line, panel)
+    layout = Layout.of(survey, line, panel)
     origin = np.array([layout.stations[0, 0], 0, layout.stations[0, 2]])
     slowness, mesh = traveltimes.prepare_model(velocity, layout.stations, x=x, z=z, origin=origin)
     t0, dt = sampling(survey)
@@ -142,15 +131,25 @@ def migrate_depth(
     return image[0] if centres is None else image.assign_coords(offset=centres)
 
 
-def _straightened(survey: xr.DataArray, cmp: np.ndarray) -> xr.DataArray:
-    """A section from the map laid out along its own ``cmp``, so that it shares x with its velocities."""
-    if np.ptp(survey["source_z"].values) > 0.7 * np.ptp(cmp):
-        raise DaskseisError("this section runs down a bent borehole. Migrate the records themselves.")
-    x, y = (
-        {"source_x": ("shot", cmp), "receiver_x": (DIMS[:2], cmp[:, np.newaxis])},
-        ("source_y", "receiver_y"),
-    )
-    return survey.assign_coords(x | {name: 0 * survey[name].variable for name in y})
+def on_line(traces: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, geometry.Line]:
+    """Records or a section as a standard survey, and the line along which the image lies."""
+    stacked = isinstance(traces, xr.Dataset) or set(getattr(traces, "dims", ())) == {"cmp", "time"}
+    survey = standard(as_survey(traces) if stacked else traces)  # type: ignore[arg-type]
+    geometry.require_positions(survey, "migrate_depth")
+    line = geometry.fit_line(survey)
+    if stacked and line.fitted and np.ptp(survey["source_z"].values) < 0.7 * np.ptp(traces["cmp"].values):
+        # A section is laid out along its own cmp, so that it shares x with its velocities.
+        cmp = traces["cmp"].values.astype(np.float64)
+        level = {name: 0 * survey[name].variable for name in ("source_y", "receiver_y")}
+        survey = survey.assign_coords(
+            **level, source_x=("shot", cmp), receiver_x=(DIMS[:2], cmp[:, np.newaxis])
+        )
+        return survey, geometry.fit_line(survey)
+    if line.areal:
+        raise DaskseisError(
+            "the stations cover an area, but migrate_depth images a section under a line. Select one line."
+        )
+    return survey, line
 
 
 def _offset_classes(survey: xr.DataArray, centres: np.ndarray | None) -> np.ndarray:
@@ -191,99 +190,3 @@ def _in_blocks(survey: xr.DataArray) -> xr.Variable:
         for part in blocks.even_chunks(length, 2 * longest) if length else ():
             joined[-1:] = [joined[-1] + part] if joined[-1] + part <= longest else [joined[-1], part]
     return data.chunk({"shot": tuple(filter(None, joined))})
-
-
-@dataclass(frozen=True)
-class _Layout:
-    """The traces that take part, in the frame of the line: x along it, y across it."""
-
-    used: np.ndarray
-    """(shot, receiver). All other arrays hold only the used traces."""
-    sources: np.ndarray
-    receivers: np.ndarray
-    steps: np.ndarray
-    weight: np.ndarray
-    panel: np.ndarray
-    direction: tuple[float, float]
-    """x and z of the direction in which the aperture is measured."""
-
-    @classmethod
-    def of(cls, survey: xr.DataArray, line: geometry.Line, panel: np.ndarray) -> _Layout:
-        live, used = survey["live"].values, panel >= 0
-        places = []
-        for names in (SOURCE, RECEIVER):
-            east, north, down = (survey[name].values.reshape(len(live), -1) for name in names)
-            place = np.stack([line.along(east, north), line.across(east, north), down], axis=-1)
-            places.append(np.broadcast_to(place, (*live.shape, 3)))
-        ends = np.concatenate([place[..., ::2] for place in places], axis=-1)
-        steps, family, blur = coverage.trace_steps(ends, live)
-        direction, shared = _common_line(ends[live])
-        ends, steps, family, panel = ends[used], steps[used], family[used], panel[used]
-        midpoint, length = (
-            (ends[:, :2] + ends[:, 2:]) @ direction / 2,
-            (steps[:, :2] + steps[:, 2:]) @ direction / 2,
-        )
-        weight = np.empty(panel.size)
-        for number in np.unique(panel):
-            members = panel == number
-            if shared and np.median(np.abs(length[members])) > 1e-3 * np.abs(steps).max():
-                weight[members] = 1 / coverage.local_fold(midpoint[members], np.abs(length[members]), blur)
-            else:  # Midpoints mean nothing here, so the image is the mean of those of the records.
-                weight[members] = 1 / np.unique(family[members]).size
-        steep = shared and abs(direction[1]) > abs(direction[0])
-        aim = (float(direction[0]), float(direction[1])) if steep else (1.0, 0.0)
-        return cls(used, places[0][used], places[1][used], steps, weight, panel, aim)
-
-    @property
-    def stations(self) -> np.ndarray:
-        return np.concatenate([self.sources, self.receivers])
-
-    @property
-    def longest_step(self) -> float:
-        return float((np.hypot(*self.steps[:, :2].T) + np.hypot(*self.steps[:, 2:].T)).max())
-
-    def table(self, origin: np.ndarray, cell: float) -> np.ndarray:
-        """What the tasks need to know, as (shot, receiver, `FIELDS`).
-
-        Stations within one `cell`, which a wave crosses in half a sample, share the first one's table of mean
-        slowness. Each still uses its own distances.
-        """
-        stations = self.stations - origin
-        cells = np.rint(stations[:, 0] / cell) + 1j * np.rint(stations[:, 2] / cell)
-        _, first, back = np.unique(cells, return_index=True, return_inverse=True)
-        ends = np.hstack([stations, stations[first[back], ::2]])
-        table = np.zeros((*self.used.shape, FIELDS), np.float32)
-        table[self.used] = np.column_stack([*np.split(ends, 2), self.steps, self.weight, self.panel])
-        return table
-
-    def shots_reaching(self, columns: np.ndarray, settings: Settings) -> slice:
-        """The run of shots that add to these rising columns; at least one."""
-        midpoint = (self.sources[:, 0] + self.receivers[:, 0]) / 2
-        near = (midpoint > columns[0] - settings.reach) & (midpoint < columns[-1] + settings.reach)
-        shots = np.nonzero(self.used)[0][near]
-        return slice(shots[0], shots[-1] + 1) if shots.size else slice(0, 1)
-
-    def require_reach(self, x: np.ndarray, z: np.ndarray, settings: Settings) -> None:
-        """Refuse an image that no trace can reach."""
-        low, high = np.array([x.min(), z.min()]), np.array([x.max(), z.max()])
-        middle = (self.sources + self.receivers)[:, ::2] / 2
-        gaps = np.maximum(np.maximum(low - middle, middle - high), 0)
-        if np.hypot(*gaps.T).min() > settings.farthest:
-            raise DaskseisError(
-                f"the record is too short to reach the image: it reaches {settings.farthest:.4g} m from the "
-                f"midpoints, which lie at x {middle[:, 0].min():.7g} to {middle[:, 0].max():.7g} m and z "
-                f"{middle[:, 1].min():.7g} to {middle[:, 1].max():.7g} m (z points down). Move the image, or "
-                "check the velocity's units."
-            )
-        if gaps[:, 0].min() >= settings.reach:
-            raise DaskseisError("no midpoint is within the aperture of the image. Widen the aperture.")
-
-
-def _common_line(ends: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The (x, z) direction in which stations spread, and whether sources and receivers both keep to it."""
-    points = ends.reshape(-1, 2)
-    variances, axes = np.linalg.eigh(np.cov(points.T, bias=True))
-    across = points @ axes[:, 0]
-    apart = np.abs(across[0::2] - across[1::2]).mean()
-    offset = np.hypot(*(ends[:, :2] - ends[:, 2:]).T).mean()
-    return axes[:, 1], bool(variances[0] <= 0.04 * variances[1] and apart <= 0.2 * offset)

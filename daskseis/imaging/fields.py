@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskseis import arguments, blocks, sorting
 from daskseis.errors import DaskseisError
+from daskseis.imaging.paths import Path
 from daskseis.survey import live_traces
 
 RmsVelocity = float | Mapping[float, float] | xr.DataArray
@@ -42,11 +43,31 @@ def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
         return xr.Variable(
             "time", between_midpoints(field.data, np.zeros(1), known, np.zeros(1), time, (1,))[0]
         )
-    wanted = data["cmp"].values.astype(np.float64)
+    wanted = _midpoints_on(velocity, data)
     used = live_traces(data).transpose("cmp", ...).values.reshape(wanted.size, -1).any(axis=1)
     places = _axis(velocity, data, "cmp", wanted[used])
     chunks = data.variable.chunksizes.get("cmp", wanted.shape)
     return xr.Variable(("cmp", "time"), between_midpoints(field.data, places, known, wanted, time, chunks))
+
+
+def _midpoints_on(velocity: xr.DataArray, data: xr.DataArray) -> np.ndarray:
+    """The data's midpoints as the field measures them.
+
+    A line on the map is measured from its own start, which moves when shots are left out or a stack is read
+    back from SEG-Y. So where both say where they lie, they are matched by that.
+    """
+    own = data["cmp"].values.astype(np.float64)
+    names = ("easting", "northing")
+    if not all(n in a.coords and a[n].dims == ("cmp",) for a in (velocity, data) for n in (*names, "cmp")):
+        return own
+    known, order = np.unique(velocity["cmp"].values, return_index=True)
+    line, points = (np.stack([blocks.in_memory(a[n]) for n in names], axis=1) for a in (velocity, data))
+    if known.size < 2 or not (np.hypot(*np.diff(line[order], axis=0).T) > 0.7 * np.diff(known)).all():
+        return own  # A borehole.
+    path = Path(line[order])
+    along = path.project(points)[0]
+    moved = along + np.interp(along, path.distances, known - path.distances) - own
+    return own + np.median(moved) if np.ptp(moved) < 0.01 * np.ptp(known) else own + moved
 
 
 def between_midpoints(

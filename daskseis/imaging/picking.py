@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.optimize import isotonic_regression
+from scipy.signal import find_peaks
 
 from daskseis import arguments, blocks, sorting
 from daskseis.errors import DaskseisError, warn
@@ -18,10 +21,12 @@ from daskseis.survey import sampling
 
 # At most this many midpoints on each side are averaged into one panel, which bounds a task's memory.
 _WIDEST = 12
+# What is assumed of a scan that does not say its fold.
+_HIGH_FOLD = 1000
 # What the path pays, in units of a strong event: for (d ln v)^2 / d ln t, and for a fall in ln v.
 _STIFFNESS, _FALL = 1.5, 3.0
-# Times with under this share of a panel's best support are bridged from the events above and below.
-_WEAKEST = 0.03
+# An event needs this many times the support of quiet times, kept between two shares of the best event's.
+_ABOVE_NOISE, _WEAKEST = 10.0, (0.005, 0.1)
 # The limit on -d ln v / d ln t. By Dix's formula, it keeps interval velocity above half of RMS velocity.
 _STEEPEST_FALL = 0.375
 
@@ -76,13 +81,13 @@ def pick_velocity(
     if (reach := arguments.number("cmp_smoothing", cmp_smoothing)) < 0:
         raise DaskseisError(f"cmp_smoothing must be zero or more metres, not {reach:g}.")
 
-    fold = blocks.in_memory(scan["fold"]) * np.ones(places.size) if "fold" in scan.coords else None
-    good = np.arange(places.size) if fold is None else _well_covered(fold)
+    fold = np.full(places.size, blocks.in_memory(scan["fold"]) if "fold" in scan.coords else _HIGH_FOLD)
+    good = _well_covered(fold)
     good = good[np.argsort(places[good])]
     stride = int(np.clip(reach / 2 / spacing, 1, _WIDEST))
     nodes = places[good[np.unique(np.append(np.arange(0, good.size, stride), good.size - 1))]]
     members, weights = _neighbours(places[good], nodes, min(stride * spacing, reach / 2))
-    weights = weights if fold is None else weights * fold[good][members]
+    weights *= fold[good][members]
     weights /= weights.sum(axis=1, keepdims=True)
     nodes = (weights * places[good][members]).sum(axis=1)
 
@@ -94,6 +99,8 @@ def pick_velocity(
         ("cmp", "part", "time"),
         xr.Variable(("cmp", "row", "time"), sorting.take_traces(scan.data, rows, chunks, name="panels")),
         xr.Variable(("cmp", "member"), weights),
+        xr.Variable("cmp", (weights * fold[good][members]).sum(axis=1)),
+        xr.Variable(("time", "velocity"), _unmuted(scan.attrs, np.sort(velocities), time)),
         xr.Variable("velocity", np.sort(velocities)),
         xr.Variable("time", time),
         name="pick_velocity",
@@ -125,7 +132,17 @@ def _well_covered(fold: np.ndarray) -> np.ndarray:
             "supergather."
         )
     usual = np.median(fold[fold >= 2])
-    return np.flatnonzero(fold >= min(usual, max(3, usual / 4)))
+    return np.flatnonzero(fold >= min(usual, max(3, usual / 2)))
+
+
+def _unmuted(attrs: dict[Any, Any], velocities: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Roughly the share of a gather's traces that were behind each (time, velocity) of the scan."""
+    if not attrs.get("max_offset"):
+        return np.ones((time.size, velocities.size))
+    time = np.maximum(time, 0)
+    latest = np.minimum((1 + attrs.get("stretch_mute", 1e6)) * time, attrs.get("record_end", np.inf))
+    moveout = np.sqrt(np.maximum(latest**2 - time**2, 0))
+    return np.minimum(np.outer(moveout, velocities) / attrs["max_offset"], 1)
 
 
 def _neighbours(places: np.ndarray, centres: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -141,6 +158,8 @@ def _neighbours(places: np.ndarray, centres: np.ndarray, reach: float) -> tuple[
 def _pick(
     rows: np.ndarray,
     weights: np.ndarray,
+    folds: np.ndarray,
+    unmuted: np.ndarray,
     velocities: np.ndarray,
     time: np.ndarray,
     *,
@@ -150,27 +169,37 @@ def _pick(
     """Velocity and its support, (cmp, 2, time). `window` and `smoothing` are in samples."""
     result = np.zeros((len(rows), 2, time.size), np.float32)
     samples = np.arange(time.size)
-    for panels, shares, (velocity, support) in zip(rows, weights, result, strict=True):
+    for panels, shares, fold, (velocity, support) in zip(rows, weights, folds, result, strict=True):
         panels = np.where(np.isnan(panels), np.float32(0), panels).reshape(shares.size, -1, time.size)
-        picks, weight = _peaks(np.tensordot(shares.astype(np.float32), panels, 1).T, velocities, time, window)
+        panel = np.tensordot(shares.astype(np.float32), panels, 1).T
+        picks, weight = _peaks(panel, _contrast(panel, fold, unmuted), velocities, time, window)
         total, *sums = (
             gaussian_filter1d(weight * w, smoothing, mode="constant") for w in (1, samples, picks)
         )
         velocity[:] = np.median(velocities)
-        if (kept := total > _WEAKEST * total.max()).any():
-            # Each mean velocity belongs at the mean time of its picks. So a lone event shrinks to one point,
-            # and smoothing does not drag a trend.
-            velocity[:] = np.interp(samples, *(values[kept] / total[kept] for values in sums))
+        if total.any():
+            # Along one wavelet the best velocity falls with time, so each event gives one pick, at its centre.
+            least = np.clip(_ABOVE_NOISE * np.percentile(total, 25), *np.multiply(_WEAKEST, total.max()))
+            events = find_peaks(np.pad(total, 1), height=least)[0] - 1
+            velocity[:] = np.interp(samples, *(values[events] / total[events] for values in sums))
             velocity[:] = gaussian_filter1d(velocity, smoothing / 2, mode="nearest")
             support[:] = total + 0.2 * total.max()
     return result
 
 
+def _contrast(panel: np.ndarray, fold: float, unmuted: np.ndarray) -> np.ndarray:
+    """How far semblance stands above chance and above other velocities, marked down where traces are few."""
+    traces = fold * unmuted
+    excess = np.maximum(panel - 1 / np.maximum(traces, min(fold, velocity_scan.FEWEST)), 0)
+    return (
+        np.maximum(excess - excess.mean(axis=1, keepdims=True), 0) * traces / (traces + velocity_scan.FEWEST)
+    )
+
+
 def _peaks(
-    panel: np.ndarray, velocities: np.ndarray, time: np.ndarray, window: float
+    panel: np.ndarray, contrast: np.ndarray, velocities: np.ndarray, time: np.ndarray, window: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The velocity of the peak nearest to the best path through a (time, velocity) panel, and its weight."""
-    contrast = np.maximum(panel - panel.mean(axis=1, keepdims=True), 0, dtype=np.float64)
     if not contrast.any():
         return np.zeros(time.size), np.zeros(time.size)
     stride, samples = max(1, int(window / 2)), np.arange(time.size)
@@ -190,7 +219,7 @@ def _peaks(
     inner = (best > 0) & (best < last)
     shift = inner * (right - left) / np.maximum(2 * (2 * middle - left - right), 1e-12)
     picks, guide = (np.interp(at, np.arange(last + 1), velocities) for at in (best + shift, followed))
-    weight = contrast[samples, best] ** 4 * np.exp(-((np.log(picks / guide) / 0.1) ** 2)) * (time > 0)
+    weight = contrast[samples, best] ** 3 * np.exp(-((np.log(picks / guide) / 0.1) ** 2)) * (time > 0)
     if weight[~inner].sum() > weight[inner].sum():
         warn(
             f"the strongest semblance lies at an end of the scan, {velocities[0]:g} to {velocities[-1]:g} m/s, "
@@ -206,9 +235,9 @@ def _smooth(rows: np.ndarray, weights: np.ndarray, time: np.ndarray) -> np.ndarr
         warn("some midpoints have no semblance peak near them, and were given the middle of the scan.")
     weight = weights[..., np.newaxis] * (support + 1e-30)
     robust = weight
-    for _ in range(4):
+    for _ in range(3):
         mean = (robust * velocity).sum(axis=1) / robust.sum(axis=1)
-        robust = weight / (1 + (np.log(velocity / mean[:, np.newaxis]) / 0.05) ** 2)
+        robust = weight / (1 + (np.log(velocity / mean[:, np.newaxis]) / 0.1) ** 2)
     later = time > 0
     lean = _STEEPEST_FALL * np.log(time[later])
     for row in mean if later.any() else ():

@@ -106,6 +106,8 @@ def semblance(
         "units": "1",
         "window": (2 * half + 1) * dt,
         "max_offset": float(np.abs(gathers["offset"].values[live]).max(initial=0)),
+        "record_end": t0 + (count - 1) * dt,
+        **({} if stretch_mute is None else {"stretch_mute": float(stretch_mute)}),
     }
     return as_given(xr.DataArray(data, coords, SCAN_DIMS, "semblance", attrs), original)
 

@@ -11,10 +11,11 @@ from daskseis.kernels.simd import LANES
 from daskseis.kernels.summation import PAD, fetch
 
 # One or two traces always agree with themselves, so a mute never takes the count below this.
-_FEWEST = 4
+FEWEST = 4
 # Semblance ignores amplitude, and would rate the faint tails of a wavelet as highly as the wavelet. So
-# energy counts as at least these shares of the mean nearby, and of the mean over the gather.
-_NEARBY, _OVERALL = 1e-2, 1e-5
+# energy counts as at least these shares of the mean nearby, and of the mean over the gather. The second
+# allows for amplitudes that decay as fast as the square of time.
+_NEARBY, _OVERALL = 1e-2, 1e-4
 
 
 def semblance(
@@ -38,6 +39,7 @@ def semblance(
     allowed = np.minimum(allowed, (times[count - 1] + 1e-3) ** 2 - times.astype(np.float64) ** 2)
     allowed = np.where((times >= 0) & (np.arange(padded) < count), allowed, -1).astype(np.float32)
     slowness = ((velocity * dt) ** -2.0).astype(np.float32)
+    decay = np.maximum(times[:count], 1, dtype=np.float64) ** 4
     for gather, flags, offsets, panel in zip(samples, live, offset, result, strict=True):
         order = np.flatnonzero(flags)
         order = order[np.argsort(np.abs(offsets[order]), kind="stable")]
@@ -47,9 +49,8 @@ def semblance(
             rows /= peak  # Squares of raw counts, or of metres per second, can leave float32's range.
             energy = np.einsum("ij,ij->j", rows, rows)[PAD:-PAD] * (2 * half + 1)
             floor = np.ones(padded, np.float32)
-            floor[:count] = np.maximum(
-                _NEARBY * uniform_filter1d(energy, 6 * half + 1), _OVERALL * energy.mean()
-            )
+            overall = np.minimum(energy.mean(), (energy * decay).mean() / decay)
+            floor[:count] = np.maximum(_NEARBY * uniform_filter1d(energy, 18 * half + 9), _OVERALL * overall)
             squares = (offsets[order] ** 2).astype(np.float32)
             _scan(rows, squares, slowness, times, allowed, floor, half, panel)
     return result
@@ -69,7 +70,7 @@ def _scan(
     width = times.size + 2 * half
     above, below = np.zeros((slowness.size, width), np.float32), np.zeros((slowness.size, width), np.float32)
     counts, ratio = np.zeros((slowness.size, width), np.float32), np.empty(times.size, np.float32)
-    fewest = min(_FEWEST, squares.size)
+    fewest = min(FEWEST, squares.size)
     # Time runs outermost, so that the stretch of each trace that all velocities read stays in the cache.
     for start in range(0, times.size, LANES):
         widest = allowed[start : start + LANES].max()
