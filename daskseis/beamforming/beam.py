@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
 from daskseis import arguments, blocks, geometry, traveltimes
@@ -13,12 +15,14 @@ from daskseis.beamforming import measures
 from daskseis.beamforming.frame import Frame, local_frame, require_reach, trace_weights
 from daskseis.beamforming.sidelobes import Spread
 from daskseis.beamforming.steering import Steering, ThroughModel, Uniform
+from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.survey import DIMS, sampling, standard
 
 _GRID = ("velocity", "x", "y", "z")
 _SHORTEST_TASK, _LONGEST_TASK, _ENOUGH_TASKS = 0.1, 3.0, 16
 _LONG_JOB, _ENOUGH_TILES = 10.0, 8
+_MOST_TASKS = 5_000_000
 _PREPARE_COST = 2e-8
 """Rough seconds per sample that a task spends before it can start summing."""
 
@@ -138,7 +142,7 @@ def _chunks(
     room = blocks.block_bytes() // 4
     shot_count, receivers, samples = survey.shape
     lengths = {name: values.size for name, values in frame.axes.items()}
-    points, count = int(np.prod(list(lengths.values()))), medium.sizes.get("velocity", 1)
+    points, count = math.prod(lengths.values()), medium.sizes.get("velocity", 1)
     # Whole batches only, so that a velocity's neighbours in the vector lanes do not depend on the chunks.
     batches = max(1, min(room // steering.parts, 2**20) // (points * steering.batch))
     velocities = min(count, batches * steering.batch)
@@ -168,4 +172,10 @@ def _chunks(
         given = (shot_count,)
     chunks["shot"] = tuple(part for size in given for part in blocks.even_chunks(size, traces // receivers))
     chunks["receiver"] = blocks.even_chunks(receivers, traces)
+    tasks = -(-count // velocities) * math.prod(len(chunks[dim]) for dim in ("shot", "receiver", *"xyz"))
+    if tasks > _MOST_TASKS:
+        raise DaskseisError(
+            f"{count} velocities on {points:.3g} points make a scan of {format_bytes(4 * count * points)} in "
+            f"{tasks:.3g} tasks, more than Dask can hold. Use a coarser grid, or sweep it in parts."
+        )
     return chunks

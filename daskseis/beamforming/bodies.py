@@ -54,7 +54,8 @@ def _unexplained(peaks: pd.DataFrame, spread: str | None, threshold: float) -> p
         kept.append(target)
         apart = np.maximum(_apart(points[left], points[target], widths[target]), 0.1)
         # The faces and corners of one body echo separately, and fade like this around its brightest point.
-        near = np.maximum(apart ** (-1.5 if traces else -1.0), _DYNAMIC_RANGE)
+        # With no geometry to predict sidelobes from, a wider skirt has to cover those too.
+        near = np.maximum(apart**-1.5 if traces else (apart / 1.5) ** -0.75, _DYNAMIC_RANGE)
         # So close by, the rays cross the same ground: a peak at quite another velocity is where wings cross.
         ghost = (apart <= _NEARBY / 2) & _other_ground(points[left], points[target])
         left = left[(amplitude[left] > amplitude[target] * near) & ~ghost]

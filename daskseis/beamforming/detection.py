@@ -15,6 +15,7 @@ from daskseis.errors import DaskseisError, warn
 from daskseis.kernels import peaks
 
 _AXES = ("x", "y", "z")
+_FEW_LOOKS = 30
 
 
 def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.DataFrame:
@@ -51,6 +52,8 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
         found["velocity"] = fastest.isel(cells, missing_dims="ignore").values
     targets = distinct(found, scan.attrs.get("spread"), threshold)
 
+    if targets.empty and len(found) and found["looks"].iloc[0] < _FEW_LOOKS:
+        warn("the grid is only a few beam widths across: too small to tell a target from noise. Extend it.")
     on_edge = targets["on_edge"].to_numpy(bool)
     if len(targets) and on_edge[0]:
         where = ", ".join(f"{axis} = {targets[axis].iloc[0]:g}" for axis in _AXES if scan.sizes[axis] > 1)
@@ -161,10 +164,15 @@ def _tile_peaks(tile: np.ndarray, start: Any, core: Any, noise: Noise, threshold
     tables = []
     for number, power in enumerate(tile, start[0]):
         power = np.nan_to_num(np.array(power, np.float32, order="C"), copy=False)
-        table = peaks.find(power, bounds, noise.least_contrast(threshold))
+        # The brightest peaks are kept regardless: a target must not lose its place to its own fainter image
+        # at another velocity, just because that has quieter surroundings.
+        bright = 0.8 * float(power.max())
+        table = peaks.find(power, bounds, noise.least_contrast(threshold), bright)
         alone, beside = noise.significance(dict(zip(peaks.FIELDS, table.T, strict=True)))
         table[:, :3] += start[1:]
         tables.append(
-            np.column_stack([table, alone, beside, np.full(len(table), number)])[beside >= threshold]
+            np.column_stack([table, alone, beside, np.full(len(table), number)])[
+                (beside >= threshold) | (table[:, 3] >= bright)
+            ]
         )
     return np.vstack(tables)

@@ -186,10 +186,10 @@ def _surroundings(
 
 
 @kernel
-def find(power: np.ndarray, core: np.ndarray, screen: float) -> np.ndarray:
+def find(power: np.ndarray, core: np.ndarray, screen: float, bright: float) -> np.ndarray:
     """A row of `FIELDS` for each peak within `core` (axis, start or stop) that stands out.
 
-    A peak is passed over unless it is `screen` times higher than a good part of its surroundings.
+    A peak is passed over unless it is `screen` times higher than a good part of its surroundings, or reaches `bright`.
     """
     table, count = np.empty((64, _COLUMNS)), 0
     centre, width, sides = np.empty(3, np.int64), np.empty(3), np.empty((3, 2))
@@ -218,7 +218,7 @@ def find(power: np.ndarray, core: np.ndarray, screen: float) -> np.ndarray:
                 sampled, louder = _sample(power, box, 8, values), 0
                 for value in values[:sampled]:
                     louder += value * screen > peak
-                if louder > 0.8 * sampled:
+                if louder > 0.8 * sampled and peak < bright:
                     continue
                 if count == len(table):
                     table = np.concatenate((table, table))

@@ -127,8 +127,12 @@ def test_moving_and_turning_the_line_changes_nothing(angle):
 
 
 def test_map_coordinates_along_x(survey):
-    moved = survey.assign_coords({name: survey[name].variable + 500_000 for name in ("source_x", "receiver_x")})
-    moved = moved.assign_coords({name: survey[name].variable + 6_200_000 for name in ("source_y", "receiver_y")})
+    moved = survey.assign_coords(
+        {name: survey[name].variable + 500_000 for name in ("source_x", "receiver_x")}
+    )
+    moved = moved.assign_coords(
+        {name: survey[name].variable + 6_200_000 for name in ("source_y", "receiver_y")}
+    )
     result = ds.beam_power(moved, velocity=4500, x=GRID["x"] + 500_000, z=GRID["z"])
     assert_same(result.values, ds.beam_power(survey, velocity=4500, **GRID).values)
 
@@ -190,6 +194,10 @@ def test_labels(survey):
         ({"x": []}, "x is empty"),
         ({"z": [5000, 6000]}, "too short to reach"),
         ({"velocity": 4.5}, "too short to reach"),
+        (
+            {"x": np.linspace(0, 600, 10**6), "y": np.arange(10**4), "z": np.arange(10**4)},
+            "more than Dask can hold",
+        ),
         ({"measure": "energy"}, "measure must be one of"),
         ({"weights": np.ones(5)}, "weights of shape"),
         ({"weights": -np.ones(48)}, "weights must be zero or above"),

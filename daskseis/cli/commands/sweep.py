@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -69,6 +70,7 @@ def run(
     """From files to a stored scan, a table of targets and a picture."""
     import daskseis as ds
     from daskseis import arguments
+    from daskseis.io.outputs import check_output
     from daskseis.io.tables import write_csv
     from daskseis.plot import canvas
 
@@ -98,6 +100,8 @@ def run(
         f"{survey.sizes['shot']} x {survey.sizes['receiver']} traces; {_ranges(velocity=velocity, **grid)}"
     )
 
+    if not (job.dry_run or job.out.exists()):  # Even the graph of a mistyped grid would take long to build.
+        check_output(job.out, False, math.prod(map(len, grid.values())) * (12 if best else 4 * len(velocity)))
     scan = ds.beam_power(survey, velocity=velocity, **grid, **beam_options)
     stored = job.write(ds.best_velocity(scan) if best else scan)
     targets = (
