@@ -105,13 +105,10 @@ def reading(path: Path, name: str) -> Iterator[Row]:
     with segyio.open(path, ignore_geometry=True) as file:
         np.testing.assert_array_equal(survey[-1], file.trace.raw[-RECEIVERS:])
     with cores(2):
-        ours, theirs = best_times(lambda: survey.values, lambda: raw(path), repeats=3)
-    yield at_least(
-        f"Reading all {name} samples on two cores, against segyio",
-        theirs / ours,
-        1,
-        f"{ours:.2f} s, {theirs:.2f} s",
-    )
+        *ours, theirs = best_times(lambda: survey.values, survey.compute, lambda: raw(path), repeats=3)
+    for how, taken in zip((".values", ".compute()"), ours, strict=True):
+        what = f"Reading all {name} samples with {how} on two cores, against segyio"
+        yield at_least(what, theirs / taken, 1, f"{taken:.2f} s, {theirs:.2f} s")
 
 
 def run() -> Iterator[Row]:

@@ -52,9 +52,11 @@ def read_lines(path: str) -> list[str]:
     except UnicodeDecodeError:
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
+    if len(re.findall("[\0-\x08\ufffd]", text[:4000])) > 0.1 * min(len(text), 4000):
         raise DaskseisError(f"{path} is not text. Geometry comes from SPS files or station tables.")
-    return re.split(r"\r*\n|\r", text)
+    if not text.strip():
+        raise DaskseisError(f"{path} is empty. Export it again.")
+    return re.split(r"\r*\n|\r", text.replace("\0", " "))
 
 
 def clean(cell: str) -> str:
@@ -63,6 +65,8 @@ def clean(cell: str) -> str:
         cell = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", cell))
         cell = re.sub("^\\s*[\u2212\u2013]", "-", cell)
     cell = cell.strip()
+    if negative := re.fullmatch(r"\((\d[\d., ]*)\)|(\d[\d., ]*)-", cell):
+        return f"-{negative[1] or negative[2]}"
     if quoted := re.fullmatch(r"""=?"(.*)"|'(.*)'|'(.*)""", cell):
         return next(group for group in quoted.groups() if group is not None).strip()
     return cell

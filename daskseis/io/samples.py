@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -161,19 +160,18 @@ def _allocate(traces: int, samples: int) -> np.ndarray:
 
 def _fetch(handle: Any, file: File, starts: np.ndarray, length: int, buffer: np.ndarray) -> np.ndarray:
     """Read the traces at ascending `starts` into `buffer`, neighbours in one go, and give their places."""
-    breaks = (starts[1:] - starts[:-1] > length + _GAP).nonzero()[0] + 1
-    places, used, memory = starts.copy(), 0, buffer.data
-    for first, last in itertools.pairwise([0, *breaks.tolist(), starts.size]):
-        begin = int(starts[first])
-        end = used + int(starts[last - 1]) - begin + length
-        places[first:last] += used - begin
+    edges = np.concatenate([[0], (starts[1:] - starts[:-1] > length + _GAP).nonzero()[0] + 1, [starts.size]])
+    begins = starts[edges[:-1]]
+    sizes = starts[edges[1:] - 1] + length - begins
+    ends, used, memory = sizes.cumsum(), 0, buffer.data
+    for begin, end in zip(begins.tolist(), ends.tolist(), strict=True):
         handle.seek(begin)
         while used < end:
             got = handle.readinto(memory[used:end])
             if not got:
                 raise DaskseisError(f"{file.path} has been cut since it was opened. Open the survey again.")
             used += got
-    return places
+    return starts + (ends - sizes - begins).repeat(edges[1:] - edges[:-1])
 
 
 def _place(samples: np.ndarray, rows: np.ndarray, shifts: np.ndarray, block: np.ndarray) -> None:

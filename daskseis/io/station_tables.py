@@ -143,7 +143,7 @@ def _header(name: str, rows: list[Row], names: ColumnNames, alone: bool) -> tupl
     ]
     body = rows[numeric.index(True) :] if True in numeric else []
     widest = max((len(_trimmed(row.cells)) for row in body if not row.comment), default=len(listing))
-    if widest != len(listing):
+    if widest > len(listing) or all(len(row.cells) < len(listing) for row in body or [Row(0, list(listing))]):
         raise DaskseisError(
             f"{name} has {widest} columns, but columns= names {len(listing)}. Name each; '-' skips one."
         )

@@ -59,6 +59,8 @@ VARIANTS = {
     "commented header": "# channel x y elevation\n" + BODY.replace(",", " ") + "# end\n",
     "declared separator": "sep=;\n" + EUROPEAN,
     "empty rows and columns": TABLE.replace("\n", ",,\n,,,,,\n") + "Surveyed in May\n",
+    "accountants' minus": TABLE.replace("-52.5", "(52.5)"),
+    "padded with NUL": TABLE.replace("51", "51\0\0"),
     "typographic minus": TABLE.replace("-", "\u2212"),
     "remarks": TABLE.replace("elevation", "elevation,remark").replace("51", '51,"wet,\nsoft"'),
     "DataFrame": pd.DataFrame(
