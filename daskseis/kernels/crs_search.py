@@ -29,11 +29,22 @@ class Limits(NamedTuple):
     most_moveout: float
 
 
+def _gain(samples: np.ndarray, window: float) -> np.ndarray:
+    """A smooth AGC gain, so that neither a direct wave nor a noisy trace outweighs the reflections."""
+    power = np.square(samples, dtype=np.float64)
+    floor = 1e-4 * power.mean(axis=-1, keepdims=True) + 1e-200
+    for _ in range(3):
+        power = scipy.ndimage.uniform_filter1d(power, 2 * int(window / 2) + 1)
+    return 1 / np.sqrt(np.abs(power) + floor)
+
+
 def dominant_period(samples: np.ndarray) -> float:
     """The period, in samples, at the centre of the traces' spectrum above its floor of white noise."""
     count = samples.shape[-1]
     samples = samples.reshape(-1, count).astype(np.float64)
-    power = np.abs(scipy.fft.rfft(samples - samples.mean(axis=1, keepdims=True))) ** 2
+    samples -= samples.mean(axis=1, keepdims=True)
+    samples *= _gain(samples, count / 16) * np.sin(np.linspace(0, np.pi, count))
+    power = np.abs(scipy.fft.rfft(samples)) ** 2
     totals = power.sum(axis=1, keepdims=True)
     if not totals.any():
         return 8.0
@@ -43,20 +54,25 @@ def dominant_period(samples: np.ndarray) -> float:
     return float(np.clip(1 / frequency, 3, max(3, count / 4)))
 
 
+def signal_band(frequency: np.ndarray) -> np.ndarray:
+    """A band-pass gain, at frequencies given as multiples of the dominant one."""
+    return np.sin(np.pi / 2 * np.clip(np.minimum(frequency / 0.3, (3.2 - frequency) / 1.6), 0, 1)) ** 2
+
+
 def _table(samples: np.ndarray, period: float, oversample: int, phases: int) -> np.ndarray:
-    """Traces in the signal's band and at unit power, as (trace, phase, column)."""
+    """Traces in the signal's band and balanced in time, as (trace, phase, column)."""
     count = samples.shape[-1]
     length = scipy.fft.next_fast_len(count + int(4 * period), real=True)
-    relative = scipy.fft.rfftfreq(length) * period
-    gain = np.sin(np.pi / 2 * np.clip(np.minimum(relative / 0.3, (3.2 - relative) / 1.6), 0, 1)) ** 2
+    gain = signal_band(scipy.fft.rfftfreq(length) * period)
     columns = -(-count * oversample // phases)
     table = np.zeros((len(samples), phases, columns + 2 * crs.MARGIN), np.float32)
     for start in range(0, len(samples), 64):
         part = samples[start : start + 64]
         peak = np.abs(part).max(axis=1, keepdims=True)
         spectrum = scipy.fft.rfft(part / np.where(peak > 0, peak, 1), length) * gain.astype(np.float32)
-        fine = scipy.fft.irfft(spectrum, length * oversample)[:, : columns * phases]
-        fine /= np.sqrt(np.mean(fine[:, ::oversample] ** 2, axis=1, keepdims=True)) + np.float32(1e-20)
+        band = scipy.fft.irfft(spectrum, length)
+        spectrum = scipy.fft.rfft((band * _gain(band, 4 * period)).astype(np.float32))
+        fine = oversample * scipy.fft.irfft(spectrum, length * oversample)[:, : columns * phases]
         inner = table[start : start + 64, :, crs.MARGIN : -crs.MARGIN]
         inner[...] = fine.reshape(len(part), columns, phases).transpose(0, 2, 1)
     return table
@@ -171,10 +187,11 @@ def refine(
 
 
 @kernel
-def _moments(space: Any, count: int) -> tuple[float, float]:
-    """The effective number of traces, and the half offset at which a fitted moveout has the true slope.
+def _moments(space: Any, count: int) -> tuple[float, float, float]:
+    """The effective number of traces, a half offset, and how many zero-offset traces they are worth.
 
-    The least-squares line through a parabola in u = h^2 is parallel to it at cov(u^2, u) / (2 var(u)).
+    At that half offset a fitted moveout has the true slope: the least-squares line through a parabola in
+    u = h^2 is parallel to it at cov(u^2, u) / (2 var(u)). The worth is in fixing that line's intercept.
     """
     total = squares = first = second = third = 0.0
     for trace in range(count):
@@ -185,11 +202,12 @@ def _moments(space: Any, count: int) -> tuple[float, float]:
         second += weight * u * u
         third += weight * u * u * u
     if not squares > 0:
-        return 0.0, 0.0
+        return 0.0, 0.0, 0.0
     first, second, third = first / total, second / total, third / total
     variance = second - first * first
     tangent = (third - second * first) / (2 * variance) if variance > 1e-6 * second else 0.0
-    return total * total / squares, np.sqrt(max(tangent, 0.0))
+    number = total * total / squares
+    return number, np.sqrt(max(tangent, 0.0)), number * (variance / second if second > 0 else 1.0)
 
 
 @kernel
@@ -198,13 +216,13 @@ def measure(table: np.ndarray, origin: float, traces: Any, aperture: Any, curves
     first, last, centre = aperture
     space = crs.workspace(last - first)
     stride = table.shape[1] * table.shape[2]
-    out = np.zeros((3, curves.shape[1]))
+    out = np.zeros((4, curves.shape[1]))
     for node in range(curves.shape[1]):
         count = crs.select(space, stride, traces, first, last, centre, curves[4, node], curves[5, node])
         if count > 1:
             t0, slope, bend, moveout = curves[0, node], curves[1, node], curves[2, node], curves[3, node]
             out[0, node] = min(crs.semblance(table, origin, space, count, t0, slope, bend, moveout), 1.0)
-        out[1, node], out[2, node] = _moments(space, count)
+        out[1, node], out[2, node], out[3, node] = _moments(space, count)
     return out
 
 
@@ -300,9 +318,11 @@ def search(
         curves[4] = nodes[4]
         # Between events the search has fitted noise, and would stack it up. Interpolate across instead.
         full = spread(curves[:, refine(table, origin, traces, aperture, curves, limits)])
-        coherence, count, tangent = measure(table, origin, traces, aperture, full)
+        coherence, count, tangent, worth = measure(table, origin, traces, aperture, full)
         coefficients = full[1:4] / [[v0], [v0**2], [v0**2]]
-        trace = stacked(aperture, full)
-        coherence *= _audible(trace, period)
+        # A few far offsets, as at the end of a line, fit an event at any t0. Fade out there.
+        fade = np.clip((worth - 1) / 4, 0, 1)
+        trace = fade * stacked(aperture, full)
+        coherence *= fade * _audible(trace, period)
         out[:, number, after] = trace, coherence, *coefficients, 2 * tangent * unit, count
     return out

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import xarray as xr
 
 from daskseis import arguments, blocks, survey
 from daskseis.errors import DaskseisError, warn
+from daskseis.imaging.gathers import GATHER_DIMS, per_trace, section_coords, standard_gathers
 from daskseis.kernels import crs_search
 from daskseis.labels import step
 
 Aperture = float | dict[float, float] | None
 
-_DIMS = ("cmp", "trace", "time")
 _LABELS = {
     "stack": ("CRS stack", "1"),
     "coherence": ("coherence", "1"),
@@ -23,6 +24,7 @@ _LABELS = {
     "k_n": ("normal-wave curvature", "1/m"),
     "fitted_offset": ("offset at which the moveout fits best", "m"),
     "traces": ("effective traces in the aperture", "1"),
+    "frequency": ("dominant frequency that the search used", "Hz"),
 }
 # The default midpoint aperture holds at least this many bins on each side, and the second at most.
 _FEWEST_BINS, _MOST_BINS = 6, 32
@@ -50,7 +52,8 @@ def crs_stack(
     (Jäger, Mann, Höcht and Hubral 2001). Its non-hyperbolic form is used (Fomel and Kazinnik 2013), which
     has the same attributes and is exact for planes and for point diffractors in a uniform medium. The
     attributes are searched one at a time, then refined together. Where no event stands out of the noise
-    they are interpolated in time, so that the search does not stack noise into false events.
+    they are interpolated in time, so that the search does not stack noise into false events. The stack
+    fades out where the aperture holds only a few far offsets, which cannot fix t0.
 
     Parameters
     ----------
@@ -78,15 +81,15 @@ def crs_stack(
     xarray.Dataset
         On (cmp, time): ``stack``; ``coherence`` (semblance); ``angle`` (degrees, positive where time grows
         with cmp); ``r_nip`` (m) and ``k_n`` (1/m, positive on a dome); and, for `pick_events`, ``traces``
-        (how many were stacked) and ``fitted_offset`` (where the fitted moveout has the true one's slope).
+        (how many were stacked), ``fitted_offset`` (where the fitted moveout has the true one's slope) and
+        ``frequency``. Write ``crs["stack"]``, since ``crs.stack`` is a method of xarray.
 
     Examples
     --------
     >>> import daskseis as ds
-    >>> shots, offsets = np.arange(0, 600, 20.0), np.arange(20, 500, 20.0)
-    >>> late = np.arange(150) * 0.004 - np.hypot(0.4, offsets / 2000)[:, None]
-    >>> record = (1 - 2 * (80 * late) ** 2) * np.exp(-((80 * late) ** 2))
-    >>> line = ds.from_arrays([record] * 30, dt=0.004, source_x=shots, receiver_x=shots[:, None] + offsets)
+    >>> shots, offsets = range(0, 600, 20), range(20, 500, 20)
+    >>> empty = ds.modelling.acquisition(source_x=shots, offset=offsets, dt=0.004, duration=0.6)
+    >>> line = ds.modelling.reflection(empty, z=400, velocity=2000, wavelet=25)
     >>> crs = crs_stack(ds.cmp_gathers(line, bin_size=20), v0=2000)
     >>> round(float(crs.r_nip.sel(cmp=400, time=0.4, method="nearest")), -1)  # The reflector's depth.
     400.0
@@ -101,6 +104,11 @@ def crs_stack(
     spacing = float(np.median(np.diff(centres[order])))
 
     given = _aperture("midpoint_aperture", midpoint_aperture, time)
+    if given is not None and given.max() <= spacing:
+        raise DaskseisError(
+            f"midpoint_aperture = {given.max():g} m does not reach the next bin, {spacing:g} m away, so no dip "
+            "can be found. Make it several bins."
+        )
     longest = _aperture("offset_aperture", offset_aperture, time)
     longest = 1.2 * v0 * np.maximum(time, 1e-6 * time[-1]) if longest is None else longest
     _check_offsets(offset[live], longest.max(), v0)
@@ -114,7 +122,7 @@ def crs_stack(
         _stack_block,
         ("field", "cmp", "time"),
         samples,
-        *(xr.Variable(_DIMS[:2], values[members]) for values in (live, offset, midpoint)),
+        *(xr.Variable(GATHER_DIMS[:2], values[members]) for values in (live, offset, midpoint)),
         xr.Variable("cmp", centres[members]),
         xr.Variable("cmp", wanted),
         _period(gathers, live, order, frequency),
@@ -132,24 +140,23 @@ def crs_stack(
     )
     fields = _without_halos(fields, wanted, lengths)
     fields = fields if (np.diff(order) > 0).all() else fields[:, np.argsort(order)]
-    coords = {name: c for name, c in gathers.coords.variables.items() if "trace" not in c.dims}
     labels = _LABELS | {"stack": (_LABELS["stack"][0], gathers.attrs.get("units", "1"))}
     variables = {
         name: (("cmp", "time"), fields[number], {"long_name": long_name, "units": units})
         for number, (name, (long_name, units)) in enumerate(labels.items())
     }
-    return xr.Dataset(variables, coords, {"v0": v0})
+    coords = {name: (c.dims, blocks.in_memory(c), c.attrs) for name, c in section_coords(gathers).items()}
+    return xr.Dataset(variables, coords, {"v0": v0, "min_velocity": slowest, "max_angle": float(max_angle)})
 
 
 def _checked(gathers: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray, np.ndarray]:
     """The gathers in standard order, and each trace's liveness, offset and midpoint."""
+    gathers = standard_gathers(gathers, "crs_stack")
     _, dt = survey.sampling(gathers)
-    if set(gathers.dims) != set(_DIMS) or not {"cmp", "offset"} <= set(gathers.coords):
-        raise DaskseisError(
-            f"crs_stack needs gathers with dims (cmp, trace, time) and an offset coordinate, not {gathers.dims} "
-            f"with {list(gathers.coords)}. Make them with cmp_gathers, and keep several midpoints."
-        )
-    if any(line.startswith("nmo(") for line in str(gathers.attrs.get("history", "")).splitlines()):
+    corrections = [
+        line for line in str(gathers.attrs.get("history", "")).splitlines() if line.startswith("nmo(")
+    ]
+    if corrections and "inverse=True" not in corrections[-1]:
         raise DaskseisError("these gathers have been through nmo. crs_stack needs them with their moveout.")
     if gathers.sizes["cmp"] < 3:
         raise DaskseisError(
@@ -158,16 +165,11 @@ def _checked(gathers: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarra
     if gathers["time"].values[-1] < 2 * dt:
         raise DaskseisError("the gathers hold no samples after the shot. Check their time axis.")
     arguments.axis("cmp", gathers["cmp"].values)
-    gathers = gathers.transpose(*_DIMS)
-    sizes = {dim: gathers.sizes[dim] for dim in _DIMS[:2]}
-    offset, midpoint = (
-        xr.Variable(c.dims, blocks.in_memory(c).astype(np.float64)).set_dims(sizes).transpose(*sizes).values
-        for c in (gathers["offset"], gathers.coords.get("midpoint", gathers["cmp"]))
-    )
-    live = survey.live_traces(gathers).values & np.isfinite(offset) & np.isfinite(midpoint)
+    midpoint = per_trace(gathers, "midpoint" if "midpoint" in gathers.coords else "cmp").astype(np.float64)
+    live = gathers["live"].values & np.isfinite(midpoint)
     if not live.any():
         raise DaskseisError("crs_stack needs live traces, but every trace is dead.")
-    return gathers, live, np.abs(offset), midpoint
+    return gathers, live, np.abs(gathers["offset"].values), midpoint
 
 
 def _check_offsets(offsets: np.ndarray, aperture: float, v0: float) -> None:
@@ -204,7 +206,7 @@ def _overlapping(
     length = np.clip(blocks.block_bytes() / size - 2 * depth, max(depth // 2, 4), max(2 * depth, 32))
     ends = np.cumsum([0, *blocks.even_chunks(centres.size, length)])
     members, wanted = [], []
-    for start, stop in zip(ends[:-1], ends[1:], strict=True):
+    for start, stop in itertools.pairwise(ends):
         members.append(
             np.arange(*np.searchsorted(centres, [centres[start] - halo, centres[stop - 1] + halo]))
         )
@@ -235,7 +237,7 @@ def _period(
     fold = live.sum(axis=1)[order]
     full = order[fold >= 0.5 * fold.max()]
     probes = np.unique(full[((np.arange(_PROBES) + 0.5) * full.size / _PROBES).astype(int)])
-    flags = xr.Variable(_DIMS[:2], live[probes])
+    flags = xr.Variable(GATHER_DIMS[:2], live[probes])
     return xr.Variable(
         (),
         blocks.map_blocks(
@@ -290,6 +292,5 @@ def _stack_block(
     k_n = np.divide(bend, moveout * r_nip, out=np.zeros(stack.shape), where=r_nip > 0)
     if diffractions:
         stack = stack * np.sin(np.pi / 2 * np.clip(2 - 4 * np.abs(k_n * r_nip - 1), 0, 1)) ** 2
-    return np.array(
-        [stack, coherence, np.degrees(np.arcsin(sine)), r_nip, k_n, fitted_offset, traces], np.float32
-    )
+    angle, frequency = np.degrees(np.arcsin(sine)), np.full(stack.shape, 1 / (period * (time[1] - time[0])))
+    return np.array([stack, coherence, angle, r_nip, k_n, fitted_offset, traces, frequency], np.float32)

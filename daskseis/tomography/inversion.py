@@ -15,16 +15,18 @@ from daskseis.kernels import ray_pairs
 from daskseis.kernels.ray_pairs import Fit
 from daskseis.tomography.splines import Axis, Field
 
-# Cell sizes from coarse to fine, as multiples of the last. The first has one cell. It comes twice, since
-# the depth that the cells must span is not known until the velocity roughly is.
-_STAGES = (np.inf, np.inf, 4, 2, 1)
-_CELLS_IN_DEPTH, _MOST_CELLS_ACROSS = 10, 400
+# Cell sizes from coarse to fine, as multiples of the last. The first is one cell, which is laid out again
+# while the scattering points sink out of it: their depth is not known until the velocity roughly is.
+_STAGES = (np.inf, np.inf, np.inf, np.inf, 4, 2, 1)
+_CELLS_IN_DEPTH, _MOST_CELLS_ACROSS = 14, 400
 _PICKS_PER_TASK = 1000
 _CAUCHY = 2.5
 # However well the picks fit, they are not trusted beyond this share of their nominal errors.
 _LEAST_SCATTER = 0.25
 # Weights of the field's curvature, of its gradient, and of its departure from v0 at the surface.
 _CURVATURE, _GRADIENT, _SURFACE = 3.0, 0.3, 1.0
+# Rocks are layered: curvature in depth costs this share of that along the line.
+_LAYERING = 0.4
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ def invert(
     misfits: list[float] = []
     cells: list[float] = []
     for multiple in _STAGES:
+        if misfits and multiple == np.inf and np.quantile(pairs[trusted, 1], 0.995) < field.z.points(1)[-1]:
+            continue
         field = field.onto(*_axes(picks, pairs[trusted], cell, multiple))
         longest = np.hypot(picks[:, [0, 3]] - pairs[:, :1], picks[:, [1, 4]] - pairs[:, 1:2])[trusted].max()
         steps = 8 * int(np.clip(np.ceil(2.5 * longest / min(field.x.size, field.z.size) / 8), 1, 16))
@@ -97,7 +101,11 @@ def _axes(picks: np.ndarray, pairs: np.ndarray, cell: float | None, multiple: fl
 
 def _prior(field: Field, smoothing: float, surface: float) -> tuple[Any, np.ndarray]:
     """Rows and targets of the penalty. A linear gradient has no curvature, and so costs next to nothing."""
-    curvature = [field.derivative(2, 0), np.sqrt(2) * field.derivative(1, 1), field.derivative(0, 2)]
+    curvature = [
+        field.derivative(2, 0),
+        np.sqrt(2 * _LAYERING) * field.derivative(1, 1),
+        _LAYERING * field.derivative(0, 2),
+    ]
     at_surface = _SURFACE * scipy.sparse.kron(field.x.derivative(0), field.z.basis(np.array([surface])))
     rows = scipy.sparse.vstack(
         [

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 import xarray as xr
 
 from daskseis import arguments, survey
@@ -55,8 +56,15 @@ def pick_events(
 
     Examples
     --------
-    >>> picks = pick_events(crs_stack(gathers, v0=2000))  # doctest: +SKIP
-    >>> picks[picks.t0 < 1.2].to_csv("picks.csv")  # doctest: +SKIP
+    A reflector at 400 m, under 2,000 m/s:
+
+    >>> import daskseis as ds
+    >>> shots, offsets = range(0, 600, 20), range(20, 500, 20)
+    >>> empty = ds.modelling.acquisition(source_x=shots, offset=offsets, dt=0.004, duration=0.6)
+    >>> line = ds.modelling.reflection(empty, z=400, velocity=2000, wavelet=25)
+    >>> picks = pick_events(ds.crs_stack(ds.cmp_gathers(line, bin_size=20), v0=2000))
+    >>> round(float(picks.t0.median()), 3)
+    0.4
     """
     for name, value in {"min_coherence": min_coherence, "min_amplitude": min_amplitude}.items():
         if value is not None and not 0 <= arguments.number(name, value) <= 1:
@@ -65,14 +73,17 @@ def pick_events(
     spacing = None if spacing is None else arguments.positive("spacing", spacing)
     crs, v0 = _checked(crs)
     centres, (_, dt) = crs["cmp"].values.astype(np.float64), survey.sampling(crs["stack"])
-    coherent = (crs["stack"] * crs["coherence"]).values
-    period = crs_search.dominant_period(coherent[:: max(1, centres.size // 200)])
+    if "frequency" in crs and crs["frequency"].max() > 0:
+        period = 1 / (float(crs["frequency"].max()) * dt)
+    else:
+        period = crs_search.dominant_period(crs["stack"].values)
 
     peaks = _peaks(crs, period)
     peaks["slope"] = 2 * np.sin(np.radians(peaks["angle"])) / v0
-    peaks["moveout"] = 2 * peaks["t0"] * np.cos(np.radians(peaks["angle"])) ** 2 / (v0 * peaks["r_nip"])
+    peaks["moveout"] = 4 / stacking_velocity(peaks, v0) ** 2
     peaks = peaks[_coherent(peaks, min_coherence)]
     peaks = peaks[_strong(peaks, min_amplitude)]
+    peaks = peaks[_inside_search(peaks, crs.attrs)]
     peaks = peaks[_supported(peaks, centres, period * dt, tolerance)]
     peaks = peaks[_thinned(peaks, centres, spacing)]
     if peaks.empty:
@@ -86,6 +97,11 @@ def pick_events(
             picks[name] = crs[name].values[picks["bin"].to_numpy()]
     picks = picks.drop(columns=["bin", "slope", "moveout", "traces", "fitted_offset"])
     return picks[np.isfinite(picks["time"])].reset_index(drop=True)
+
+
+def stacking_velocity(picks: pd.DataFrame, v0: float) -> np.ndarray:
+    """The NMO velocity that each pick's attributes stand for."""
+    return np.asarray(np.sqrt(2 * v0 * picks["r_nip"] / picks["t0"]) / np.cos(np.radians(picks["angle"])))
 
 
 def _checked(crs: xr.Dataset) -> tuple[xr.Dataset, float]:
@@ -103,21 +119,33 @@ def _checked(crs: xr.Dataset) -> tuple[xr.Dataset, float]:
     if "v0" not in crs.attrs:
         raise DaskseisError("the Dataset has lost its attribute v0. Restore it with assign_attrs(v0=...).")
     v0 = arguments.positive("v0", crs.attrs["v0"])
-    names = [name for name in (*_NEEDED, "traces", "fitted_offset") if name in crs]
+    names = [name for name in (*_NEEDED, "traces", "fitted_offset", "frequency") if name in crs]
     crs = crs[names].compute().transpose("cmp", "time").sortby("cmp").fillna(0)
     # Attributes from elsewhere describe the event near zero offset, with an unknown number of traces.
     spare = {"fitted_offset": 0.4 * crs["r_nip"], "traces": xr.full_like(crs["stack"], np.inf)}
     return crs.assign({name: value for name, value in spare.items() if name not in crs}), v0
 
 
+def _envelope(crs: xr.Dataset, period: float) -> np.ndarray:
+    """The stack's envelope in the signal's band. What is left of a direct wave would lift it far below."""
+    _, dt = survey.sampling(crs["stack"])
+    ramp = np.sin(np.pi / 2 * np.clip(2 * crs["time"].values / (period * dt) - 2, 0, 1)) ** 2
+    length = scipy.fft.next_fast_len(2 * ramp.size)
+    gain = 2 * crs_search.signal_band(scipy.fft.rfftfreq(length) * period)
+    analytic = scipy.fft.ifft(scipy.fft.rfft(crs["stack"].values * ramp, length) * gain, length)
+    return scipy.ndimage.gaussian_filter1d(np.abs(analytic[:, : ramp.size]), period / 10)
+
+
 def _peaks(crs: xr.Dataset, period: float) -> pd.DataFrame:
     """Every variable at the envelope's peaks, between samples."""
     start, dt = survey.sampling(crs["stack"])
-    count = crs.sizes["time"]
-    analytic = scipy.signal.hilbert(crs["stack"].values, scipy.fft.next_fast_len(2 * count))[:, :count]
-    envelope = scipy.ndimage.gaussian_filter1d(np.abs(analytic).astype(np.float64), period / 8)
-    highest = scipy.ndimage.maximum_filter1d(envelope, 2 * round(period) + 1)
-    valid = (crs["r_nip"].values > 0) & (crs["fitted_offset"].values > 0) & (crs["time"].values > 0)
+    envelope = _envelope(crs, period)
+    highest = scipy.ndimage.maximum_filter1d(envelope, 2 * round(period / 2) + 1)
+    valid = (
+        (crs["r_nip"].values > 0)
+        & (crs["fitted_offset"].values > 0)
+        & (crs["time"].values > 1.5 * period * dt)
+    )
     # A wavelet that a mask or the end of the record has cut has a false peak.
     valid = scipy.ndimage.minimum_filter1d(valid, 2 * round(period / 2) + 1, mode="constant")
     bins, samples = np.nonzero((envelope == highest) & (envelope > 0) & valid)
@@ -140,6 +168,20 @@ def _strong(peaks: pd.DataFrame, least: float) -> pd.Series:
     """Whether a peak is strong as it stands, or with gain: the stack may or may not have had any."""
     plain, gained = peaks["amplitude"], peaks["amplitude"] * peaks["t0"] ** 2
     return (plain >= least * plain.quantile(0.95)) | (gained >= least * gained.quantile(0.95))
+
+
+def _inside_search(peaks: pd.DataFrame, attrs: dict[Any, Any]) -> pd.Series:
+    """Whether a peak's attributes are a true optimum, and not just where the search had to stop."""
+    slowest, steepest = float(attrs.get("min_velocity", 0)), float(attrs.get("max_angle", 90))
+    slow = 2 / np.sqrt(peaks["moveout"]) < 1.02 * slowest
+    if slow.mean() > 0.1:
+        warn(
+            f"{slow.sum()} of {slow.size} events were left out, being at the lowest stacking velocity "
+            "searched, "
+            f"{slowest:.4g} m/s. If they are reflections, lower v0 or min_velocity in crs_stack; if they are "
+            "direct waves or ground roll, remove those first."
+        )
+    return ~slow & (peaks["angle"].abs() < steepest - 0.5)
 
 
 def _supported(peaks: pd.DataFrame, centres: np.ndarray, period: float, tolerance: float) -> np.ndarray:
@@ -168,7 +210,8 @@ def _thinned(peaks: pd.DataFrame, centres: np.ndarray, spacing: float | None) ->
 
 
 def _datum(crs: xr.Dataset, wavelength: float) -> float:
-    if "z" not in crs.coords:
+    """The z of the surface. Along a borehole it is 0, and "depth" is distance from the hole."""
+    if "z" not in crs.coords or np.ptp(crs["z"].values) > 0.7 * np.ptp(crs["cmp"].values):
         return 0.0
     z = crs["z"].values[np.isfinite(crs["z"].values)]
     if z.size and np.ptp(z) > wavelength / 4:

@@ -54,11 +54,11 @@ def stereotomography(
     v0
         The starting velocity, m/s. Where the picks do not fix the surface velocity, it stays near this.
     cell_size
-        Of the finest splines, in metres. By default, a tenth of the depth that the picks reach.
+        Of the finest splines, in metres. By default, 1/14 of the depth that the picks reach.
     smoothing
         Above 1 for a smoother model, below 1 for more detail. Picks that scatter more are smoothed more.
     iterations
-        The most updates on each of the five grids.
+        The most updates on each size of cell.
 
     Returns
     -------
@@ -189,6 +189,11 @@ def _table(picks: Any, v0: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             "the picks have next to no offset beside v0 times their time, and so say nothing of velocity. "
             f"Check that times are in seconds, positions in metres, and that v0 = {v0:g} is in m/s."
         )
+    if (ratio := np.median(np.abs(offset) / data[:, 6]) / v0) > 20:
+        raise DaskseisError(
+            f"the picks' offsets are typically {ratio:.3g} times as far as v0 = {v0:g} reaches in their time. "
+            "Check that v0 is in m/s, and times in seconds."
+        )
     if np.mean(offset * (data[:, 5] - data[:, 2]) < 0) > 0.75:
         raise DaskseisError(
             "most picks' times fall with offset, which no reflection's do. Slopes are the time's derivatives by "
@@ -233,6 +238,11 @@ def _report(
             f"too few picks for a reliable model: the {outcome.trust.size} picks make only {independent} "
             "independent ones, so the smoothing decides most of it. Pick more events, over more of the line."
         )
+    if _single_horizon(outcome):
+        warn(
+            "too few picks in depth: nearly everywhere they lie on one horizon, which cannot tell how velocity "
+            "changes with depth above it. Pick more events, or use the model only as an average to that horizon."
+        )
     if outcome.scatter > _POOR_FIT:
         warn(
             f"no smooth model fits these picks: they scatter by {outcome.scatter:.3g} nominal errors, where good "
@@ -245,6 +255,12 @@ def _report(
             f"no ray reaches the x and z asked for, so the whole model is extrapolated. The rays span x from "
             f"{left:.6g} to {right:.6g} m and z from {top:.6g} to {bottom:.6g} m."
         )
+
+
+def _single_horizon(outcome: inversion.Outcome) -> bool:
+    x, z = outcome.fit.pairs[outcome.trust > 0.1, :2].T
+    depths = pd.Series(z).groupby(np.floor(x / 0.25))
+    return bool(np.mean(depths.max() - depths.min() < 0.25 * depths.max()) > 0.75)
 
 
 def _map_coordinates(picks: Any, x: np.ndarray) -> dict[str, tuple[str, np.ndarray]]:
