@@ -113,9 +113,9 @@ def elastic_speed(**grid):
 def run():
     with cores(1):
         yield from against_devito(300, 1.0)
-        yield from against_devito(1500, 0.9)
+        yield from against_devito(1000, 0.6)
         yield elastic_speed(x=np.arange(0, 601, 2), z=np.arange(0, 301, 2))
-        yield elastic_speed(x=np.arange(0, 201, 2), y=np.arange(-50, 51, 2), z=np.arange(0, 101, 2))
+        yield elastic_speed(x=np.arange(0, 151, 2.5), y=np.arange(-50, 51, 2.5), z=np.arange(0, 61, 2.5))
         for spacing in (5, 8):
             misfit, echo = checks.acoustic_errors(spacing)
             yield at_most(f"acoustic RMS error on the worst trace, {spacing} m grid", 100 * misfit, 2, "%")

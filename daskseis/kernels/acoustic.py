@@ -110,6 +110,12 @@ def _remember(state: np.ndarray, at: int, derivative: Any, a: Any, b: Any) -> An
     return remembered
 
 
+@inner
+def _leap(state: np.ndarray, now: int, new: int, speed: int, laplacian: Any) -> None:
+    """The new pressure replaces that of the step before."""
+    store(state, new, 2 * load(state, now) - load(state, new) + load(state, speed) * laplacian)
+
+
 @kernel
 def _advance(
     state: np.ndarray,
@@ -143,24 +149,27 @@ def _advance(
                 for side in (range(0, left, LANES), range(right, columns, LANES)):
                     for x in side:
                         ax, bx = load(layer_x, x), load(layer_x, columns + x)
-                        _remember(
-                            flat, _SLOPE_X * field + start + x, _slope(flat, now + start + x, 1, cx), ax, bx
-                        )
+                        slope = _slope(flat, now + start + x, 1, cx)
+                        _remember(flat, _SLOPE_X * field + start + x, slope, ax, bx)
             for row in range(max(band, 0), min(band + _BAND, rows)):
                 a, b, start = layer_z[0, row], layer_z[1, row], (row + _HALO) * stride + LANES
                 absorbing = row < top or row >= bottom
-                for x in range(0, columns, LANES):
-                    at = start + x
+                plain = left if absorbing else right
+                for at in range(start + left, start + plain, LANES):
                     zz, xx = _curvature(flat, now + at, stride, cz), _curvature(flat, now + at, 1, cx)
-                    if absorbing:
-                        zz += _slope(flat, _SLOPE_Z * field + at, stride, cz)
-                        zz += _remember(flat, _CURVE_Z * field + at, zz, a, b)
-                    if x < left or x >= right:
-                        ax, bx = load(layer_x, x), load(layer_x, columns + x)
-                        xx += _slope(flat, _SLOPE_X * field + at, 1, cx)
-                        xx += _remember(flat, _CURVE_X * field + at, xx, ax, bx)
-                    drift = 2 * load(flat, now + at) - load(flat, new + at)
-                    store(flat, new + at, drift + load(flat, _SPEED * field + at) * (zz + xx))
+                    _leap(flat, now + at, new + at, _SPEED * field + at, zz + xx)
+                for side in (range(0, left, LANES), range(plain, columns, LANES)):
+                    for x in side:
+                        at = start + x
+                        zz, xx = _curvature(flat, now + at, stride, cz), _curvature(flat, now + at, 1, cx)
+                        if absorbing:
+                            zz += _slope(flat, _SLOPE_Z * field + at, stride, cz)
+                            zz += _remember(flat, _CURVE_Z * field + at, zz, a, b)
+                        if x < left or x >= right:
+                            ax, bx = load(layer_x, x), load(layer_x, columns + x)
+                            xx += _slope(flat, _SLOPE_X * field + at, 1, cx)
+                            xx += _remember(flat, _CURVE_X * field + at, xx, ax, bx)
+                        _leap(flat, now + at, new + at, _SPEED * field + at, zz + xx)
                 for entry in range(starts[row], starts[row + 1]):
                     flat[new + indices[entry]] += weights[entry] * signal[step]
                 if free and 0 < row <= _HALO:

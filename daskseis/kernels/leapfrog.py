@@ -7,6 +7,7 @@ is moved back, and the longest stable step costs no accuracy (Koene and others 2
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,10 +72,12 @@ class Clock:
         stepped = 2 / self.dt * np.arcsin(true * self.dt / 2)
         result = np.zeros((len(readings), time.size), np.float32)
         begun = int(np.searchsorted(time, self.start))
+        if begun == time.size:
+            return result
         size = max(1, _BATCH // (read.size + time.size))
         for first in range(0, true.size, size):
-            spectra = readings @ _waves(stepped[first : first + size], read).T
-            result[:, begun:] += spectra @ _waves(true[first : first + size], time[begun:] - self.start)
+            spectra = readings @ _waves(stepped[first : first + size], read)
+            result[:, begun:] += spectra @ _waves(true[first : first + size], time[begun:] - self.start).T
         return result * np.float32(2 * interval / period)
 
 
@@ -83,7 +86,13 @@ def _fade(at: np.ndarray, start: float, end: float) -> np.ndarray:
 
 
 def _waves(angular: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Cosines above sines, (frequency, time). Whole turns go first, so that float32 is enough."""
-    turns = np.outer(angular / (2 * np.pi), time)
-    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-    return np.vstack([np.cos(phase), np.sin(phase)])
+    """Cosine and sine of each frequency side by side, (time, 2 x frequency), for evenly spaced times.
+
+    Each is the product of a long stride and a short one, which spares nearly all the trigonometry.
+    """
+    stride = math.isqrt(time.size) + 1
+    long, short = (
+        np.exp(1j * np.outer(part, angular)).astype(np.complex64)
+        for part in (time[::stride], time[:stride] - time[0])
+    )
+    return (long[:, np.newaxis] * short).reshape(-1, angular.size)[: time.size].view(np.float32)

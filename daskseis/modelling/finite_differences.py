@@ -189,11 +189,12 @@ def _run(
     labels: list[Any] | None = None,
 ) -> xr.DataArray:
     full = placed(survey)
+    t0, dt = sampling(full)
     setting = _Setting(
         tuple(nodes.size for nodes in reversed(grid.values())),
         np.array([np.ptp(nodes) / (nodes.size - 1) for nodes in reversed(grid.values())]),
-        full["time"].values.astype(np.float64),
-        as_pulse(wavelet, sampling(full)[1]),
+        t0 + dt * np.arange(full.sizes["time"]),
+        as_pulse(wavelet, dt),
         checks.flag("free_surface", free_surface),
         force,
         components,

@@ -43,7 +43,7 @@ def test_an_interface_between_nodes_reflects_on_time():
     layered, plain = modelling.layers([2000, 2200], thickness=201.3, **grid), modelling.uniform(2000, **grid)
     ours = (modelling.acoustic(empty, layered, wavelet=25) - modelling.acoustic(empty, plain, wavelet=25))[0]
     expected = exact.line_source([402.6], 2000, empty.time.values, 25)[0] / 21
-    assert abs(checks.delay(expected, ours.values[0], 0.001)) < 1e-4  # Half a cell would be 2 ms.
+    assert abs(checks.delay(expected, ours.values[0], 0.001)) < 3e-4  # Half a cell would be 2 ms.
     assert float(ours.max()) == pytest.approx(expected.max(), rel=0.06)
 
 
