@@ -9,6 +9,7 @@ Accuracy is against the line source's Green's function for a 50 Hz Ricker wavele
 all round the edges of a model of 1,200 x 600 m, and against the root of Rayleigh's equation.
 """
 
+import itertools
 import os
 import time
 from pathlib import Path
@@ -110,12 +111,31 @@ def elastic_speed(**grid):
     return Row(f"elastic, {nodes} nodes", f"{taken:.2g} s a shot, {rate:.0f} million updates/s")
 
 
+def random_media():
+    host = modelling.uniform(6000, x=range(0, 2000, 10), z=range(0, 1800, 10))
+    lengths, deviations = [], []
+    for asked, two_valued in itertools.product([(30, 30), (60, 60), (150, 150), (300, 60)], [False, True]):
+        medium = modelling.add_von_karman(
+            host, deviation=200, correlation_length=asked, two_valued=two_valued
+        )
+        lengths += list(np.divide(checks.correlation_lengths(medium), asked) - 1)
+        deviations.append(medium.values.std(dtype=float) / 200 - 1)
+    for name, errors in (("deviation", deviations), ("correlation length", lengths)):
+        yield at_most(
+            f"{name} of random media 2 km wide, worst of 8",
+            100 * round(float(np.abs(errors).max()), 4),
+            15,
+            "%",
+        )
+
+
 def run():
     with cores(1):
         yield from against_devito(300, 1.0)
         yield from against_devito(1000, 0.6)
         yield elastic_speed(x=np.arange(0, 601, 2), z=np.arange(0, 301, 2))
         yield elastic_speed(x=np.arange(0, 151, 2.5), y=np.arange(-50, 51, 2.5), z=np.arange(0, 61, 2.5))
+        yield from random_media()
         for spacing in (5, 8):
             misfit, echo = checks.acoustic_errors(spacing)
             yield at_most(f"acoustic RMS error on the worst trace, {spacing} m grid", 100 * misfit, 2, "%")

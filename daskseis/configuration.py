@@ -25,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _HINTS = {
+    "^```": "Take out the Markdown fence.",
     r"[\u201c\u201d\u2018\u2019]": 'Use straight quotes (").',
     r"[\u2212\u2013]": "Use a plain hyphen for minus.",
     r"[\u00a0\u200b\u202f\ufeff]": "The line holds a non-breaking or invisible space; type it again.",

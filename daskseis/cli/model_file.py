@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
 import operator
 from collections.abc import Callable, Mapping
@@ -100,16 +101,18 @@ def _only(top: Table, name: str) -> Table:
 def _kind(table: Table, kinds: Mapping[str, Any]) -> str:
     """Take ``kind`` out of the table."""
     kind = table.pop("kind", None)
-    if not isinstance(kind, str) or kind not in kinds:
+    if (name := str(kind).strip().lower()) not in kinds:
         found = "needs a kind" if kind is None else f"has the unknown kind {kind!r}"
         raise table.error(f"{table.title} {found}. Give one of {', '.join(kinds)}.", "kind")
-    return kind
+    return name
 
 
 def _call(table: Table, function: Callable[..., Any], *inputs: Any, **defaults: Any) -> Any:
     for key, value in table.items():
         if key not in _FLAGS and _holds_flag(value):
             raise table.error(f"{key} cannot be true or false.", key)
+        if isinstance(value, datetime.time):
+            raise table.error(f'{key} reads as a time of day. Put a range in quotes: "{value}".', key)
         if isinstance(value, str) and ":" in value:
             try:
                 table[key] = Range().convert(value, None, None)

@@ -158,6 +158,6 @@ def kinetic_energy(state: np.ndarray, material: np.ndarray, bounds: np.ndarray) 
                 line = np.float32(0)
                 for x in range(velocity.size):
                     line += velocity[x] / buoyancy[x] * velocity[x]
-                total += line
+                total += np.float64(line)
     denormals.restore(setting)
     return total

@@ -235,12 +235,14 @@ def _in_model(survey: xr.DataArray, grid: dict[str, np.ndarray], setting: _Setti
             raise DaskseisError(
                 "the stations cover an area, but the model is 2-D. Use elastic on a 3-D model."
             )
+        if line.fitted:
+            _warn_of_projection(line, np.vstack([ends[0][live.any(axis=1)], ends[1][live]]), grid["x"])
         ends = [np.stack([line.along(end[..., 0], end[..., 1]), end[..., 2]], -1) for end in ends]
     origin, spacing = np.array([nodes[0] for nodes in grid.values()]), setting.spacing[::-1]
     # The edges carry on outwards, so a station may overhang them by a cell; but none can be in the air.
     lowest, highest = -spacing, spacing * setting.shape[::-1]
     lowest[-1] *= 1e-6 if setting.free_surface else 1
-    for kind, end, used in zip(("source", "receiver"), ends, (live.any(axis=1), live), strict=True):
+    for kind, end, used in zip(("source", "receiver"), ends, (live.sum(axis=1) > 0, live), strict=True):
         outside = used[..., np.newaxis] & ((end - origin < lowest) | (end - origin > highest))
         if outside.any():
             where = tuple(np.argwhere(outside)[0])
@@ -256,6 +258,22 @@ def _in_model(survey: xr.DataArray, grid: dict[str, np.ndarray], setting: _Setti
                 f"a {kind} lies on the free surface, where pressure is zero. Give it a depth ({kind}_z)."
             )
     return [(end - origin)[..., ::-1] for end in ends]
+
+
+def _warn_of_projection(line: geometry.Line, stations: np.ndarray, nodes: np.ndarray) -> None:
+    """Speak up if a 2-D model moves stations onto its line, or could be meant to share the survey's x."""
+    x, y, cell = stations[:, 0], stations[:, 1], nodes[1] - nodes[0]
+    if (aside := np.abs(line.across(x, y)).max()) > cell:
+        warn(f"the model is 2-D, so stations up to {aside:.3g} m off the line are moved onto it.")
+    if (
+        nodes[0] - cell <= x.min()
+        and x.max() <= nodes[-1] + cell
+        and np.abs(line.along(x, y) - x).max() > cell
+    ):
+        warn(
+            "the stations' y varies, so the model's x is distance along the line from the first receiver, "
+            "not survey x. To use survey x, make every y the same."
+        )
 
 
 def _shot(

@@ -132,7 +132,7 @@ def layers(
     tops = grid["z"][0] + np.cumsum(thick)
     if tops[-1] >= grid["z"][-1]:
         raise DaskseisError(f"thickness puts the last layer at z = {tops[-1]:g} m, below the grid. Extend z.")
-    below = [1, *(overlap(grid["z"], top, np.inf) for top in tops), 0]
+    below: list[Any] = [1, *(overlap(grid["z"], top, np.inf) for top in tops), 0]
     filled = [complete(rock) if len(rock) > 1 else rock for rock in rocks]
     return _build(grid, mix([(below[n] - below[n + 1], rock) for n, rock in enumerate(filled)]))
 

@@ -18,6 +18,8 @@ from daskseis.modelling import checks, models, resources
 
 M = TypeVar("M", xr.DataArray, xr.Dataset)
 
+_FEWEST_LENGTHS, _ROUNDS = 5, 8
+
 
 @step
 def add_von_karman(
@@ -39,7 +41,8 @@ def add_von_karman(
     deviation
         The field's standard deviation in m/s. Its mean is zero.
     correlation_length
-        In metres: one value, or one for each of x, [y] and z.
+        In metres: one value, or one for each of x, [y] and z. Along an axis five or more lengths long, the
+        draw itself is made to have it, as it has the deviation.
     two_valued
         Make patches of plus and minus `deviation` in equal shares, in place of a Gaussian field. Their faces
         have the reflection coefficient ``deviation / velocity``. The correlation is still the one above.
@@ -65,8 +68,7 @@ def add_von_karman(
     if (hurst := arguments.positive("hurst", hurst)) > (most := 0.5 if two_valued else 1):
         raise DaskseisError(f"hurst must be at most {most:g} for this kind of field, not {hurst:g}.")
     cells = lengths / [nodes[1] - nodes[0] for nodes in grid.values()]
-    field = _gaussian(variables["velocity"].shape, cells, hurst, two_valued, checks.generator(seed, "medium"))
-    field = np.where(field > np.median(field), 1, -1) if two_valued else (field - field.mean()) / field.std()
+    field = _field(variables["velocity"].shape, cells, hurst, two_valued, checks.generator(seed, "medium"))
     values = {name: variable.values for name, variable in variables.items()}
     velocity = values["velocity"] + deviation * field
     if velocity.min() <= 0:
@@ -78,23 +80,52 @@ def add_von_karman(
     return models.pack(grid, values | {"velocity": velocity})
 
 
-def _gaussian(
-    shape: tuple[int, ...], cells: np.ndarray, hurst: float, clipped: bool, random: np.random.Generator
+def _field(
+    shape: tuple[int, ...], cells: np.ndarray, hurst: float, two_valued: bool, random: np.random.Generator
 ) -> np.ndarray:
-    """White noise coloured by the spectrum of the sampled correlation, on a grid too large to wrap round."""
+    """A field of unit deviation, whose correlation lengths are `cells`.
+
+    It is white noise coloured by the spectrum of the sampled correlation, on a grid too large to wrap round.
+    One draw of a few lengths has statistics of its own, so the colour is adjusted until they are those asked.
+    """
     halves = [
         scipy.fft.next_fast_len(math.ceil(max(n + min(6 * a, n), min(12 * a, 4 * n)) / 2))
         for n, a in zip(shape, cells, strict=True)
     ]
-    resources.require(24 * math.prod(2 * half for half in halves), "the random field", shape)
-    squares = np.ix_(*((np.arange(half + 1) / a) ** 2 for half, a in zip(halves, cells, strict=True)))
-    lag = np.maximum(np.sqrt(sum(squares)), 1e-300)
-    correlation = 2 ** (1 - hurst) / math.gamma(hurst) * lag**hurst * scipy.special.kv(hurst, lag)
-    correlation.flat[0] = 1
-    if clipped:  # Keeping only the sign turns a correlation c into (2 / pi) arcsin(c).
-        correlation = np.sin(np.pi / 2 * correlation)
-    # The correlation is even along every axis, so one corner of it gives one corner of its spectrum.
-    amplitude = np.sqrt(np.maximum(scipy.fft.dctn(correlation, 1), 0)).astype(np.float32)
-    amplitude = np.pad(amplitude, [(0, half - 1) for half in halves[:-1]] + [(0, 0)], "reflect")
-    noise = random.standard_normal([2 * half for half in halves], np.float32)
-    return scipy.fft.irfftn(scipy.fft.rfftn(noise) * amplitude)[tuple(map(slice, shape))].astype(np.float64)
+    resources.require(32 * math.prod(2 * half for half in halves), "the random field", shape)
+    noise = scipy.fft.rfftn(random.standard_normal([2 * half for half in halves], np.float32))
+    measurable = np.flatnonzero((cells >= 2) & (np.array(shape) >= _FEWEST_LENGTHS * cells))
+    wanted, stretch = float(_correlation(np.array(1.0), hurst)), np.ones(len(shape))
+    for _ in range(_ROUNDS):
+        lags = np.ix_(*(np.arange(half + 1) / a for half, a in zip(halves, cells * stretch, strict=True)))
+        correlation = _correlation(np.sqrt(sum(lag**2 for lag in lags)), hurst)
+        if two_valued:  # Keeping only the sign turns a correlation c into (2 / pi) arcsin(c).
+            correlation = np.sin(np.pi / 2 * correlation)
+        # The correlation is even along every axis, so one corner of it gives one corner of its spectrum.
+        amplitude = np.sqrt(np.maximum(scipy.fft.dctn(correlation, 1), 0)).astype(np.float32)
+        amplitude = np.pad(amplitude, [(0, half - 1) for half in halves[:-1]] + [(0, 0)], "reflect")
+        field = scipy.fft.irfftn(noise * amplitude)[tuple(map(slice, shape))].astype(np.float64)
+        if two_valued:
+            field = np.where(field > np.median(field), 1.0, -1.0)
+        else:
+            field = (field - field.mean()) / field.std()
+        found = np.array([_correlation_at(field, axis, cells[axis]) for axis in measurable])
+        # Near one length the correlation falls about exponentially, which says how far to stretch.
+        ratio = np.log(np.clip(found, 0.02, 0.95)) / math.log(wanted)
+        if (np.abs(ratio - 1) < 0.02).all():
+            break
+        stretch[measurable] = np.clip(stretch[measurable] * ratio, 0.4, 2.5)
+    return field
+
+
+def _correlation(lag: np.ndarray, hurst: float) -> np.ndarray:
+    if hurst == 0.5:
+        return np.exp(-lag)
+    apart = np.where(lag > 0, lag, 1)
+    curve = 2 ** (1 - hurst) / math.gamma(hurst) * apart**hurst * scipy.special.kv(hurst, apart)
+    return np.where(lag > 0, curve, 1)
+
+
+def _correlation_at(field: np.ndarray, axis: int, lag: float) -> float:
+    along, near = np.moveaxis(field, axis, 0), [int(lag), int(lag) + 1]
+    return float(np.interp(lag, near, [np.mean(along[n:] * along[:-n]) for n in near]))

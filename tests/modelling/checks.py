@@ -55,3 +55,15 @@ def rayleigh_error(vp, spacing, y=None):
         empty, modelling.uniform(vp, shear_velocity=500, **grid), wavelet=16
     ).values[0]
     return abs(80 / delay(near, far, 0.002) / exact.rayleigh_speed(vp, 500) - 1)
+
+
+def correlation_lengths(medium):
+    """The lags in metres, along x and z, at which a medium's autocorrelation falls to 1/e."""
+    field, lengths = medium.values - medium.values.mean(dtype=float), []
+    for along, nodes in ((field, medium.x.values), (field.T, medium.z.values)):
+        correlation = [1.0]
+        while correlation[-1] > np.exp(-1):
+            lag = len(correlation)
+            correlation.append(np.mean(along[lag:] * along[:-lag]) / field.var())
+        lengths.append(np.interp(np.exp(-1), correlation[:-3:-1], nodes[[lag, lag - 1]] - nodes[0]))
+    return lengths

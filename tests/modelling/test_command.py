@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import segyio
@@ -59,6 +61,12 @@ seed = 5
     assert build(tmp_path, LAYOUT + DIRECT + text).equals(modelling.add_noise(record, snr=2, seed=5))
 
 
+def test_numbers_in_quotes_and_kinds_in_capitals(tmp_path):
+    text = LAYOUT + DIRECT + '[[spoiler]]\nkind = "statics"\nmaximum = 0.004\nseed = 2\n'
+    typed = re.sub(r"= ([\d.]+)\n", r'= "\1"\n', text).replace("statics", "Statics")
+    assert build(tmp_path, typed).equals(build(tmp_path, text))
+
+
 def test_geometry_and_model_from_files_beside_it(tmp_path):
     model = modelling.gradient(2000, per_z=3, x=range(0, 101, 4), z=range(0, 61, 4))
     ds.write_segy(EMPTY, tmp_path / "line.sgy")
@@ -78,6 +86,7 @@ def test_geometry_and_model_from_files_beside_it(tmp_path):
         (DIRECT + DIRECT.replace("direct_wave", "direct"), "line 11: .* unknown kind 'direct'"),
         (DIRECT + '[[spoiler]]\nkind = "statics"', r"line 10: \[spoiler\] needs maximum"),
         (DIRECT + "[[spoilers]]", "line 10: .* Did you mean 'spoiler'"),
+        (DIRECT + HOST.replace('"0:100:4"', "10:50:10"), "line 13: x reads as a time of day"),
         (DIRECT + HOST, "line 10: no record uses the model"),
         ('[record]\nkind = "acoustic"', r"line 7: .* needs a \[model\]"),
         (HOST + '[record]\nkind = "acoustic"\nwavelet = 100', "line 12: the grid is too coarse"),

@@ -193,6 +193,15 @@ def test_a_line_on_the_map_is_modelled_along_itself():
     np.testing.assert_allclose(ours, expected, atol=1e-5)
 
 
+def test_a_shift_of_x_or_a_station_off_the_line_gets_a_warning():
+    with pytest.warns(DaskseisWarning, match="not survey x"):
+        modelling.acoustic(
+            few(source_x=90, receiver_x=[50, 101, 300], receiver_y=[0, 0.1, 0]), SMALL, wavelet=30
+        )
+    with pytest.warns(DaskseisWarning, match="15 m off the line"):
+        modelling.acoustic(few(source_y=15), SMALL, wavelet=30)
+
+
 def test_a_coarse_grid_gets_a_spacing_that_works():
     with pytest.raises(DaskseisError, match=r"too coarse.* spacing of 2\.7 m"):
         modelling.acoustic(few(), SMALL, wavelet=80)

@@ -6,6 +6,7 @@ import xarray as xr
 import daskseis as ds
 from daskseis import modelling
 from daskseis.errors import DaskseisError
+from tests.modelling import checks
 
 GRID = {"x": np.arange(0, 701, 7.0), "z": np.arange(0, 501, 5.0)}
 HOST = modelling.uniform(4500, **GRID)
@@ -83,16 +84,12 @@ def test_backgrounds():
 @pytest.mark.parametrize("two_valued", [False, True])
 @pytest.mark.parametrize("lengths", [(30, 30), (60, 60), (150, 150), (300, 60), (60, 300)])
 def test_random_media_have_the_asked_statistics(lengths, two_valued):
-    """Measured as the lag at which the autocorrelation falls to 1/e, on a grid 80 lengths wide."""
-    nodes = {dim: np.arange(400) * length / 5 for dim, length in zip("xz", lengths, strict=True)}
-    host = modelling.uniform(6000, **nodes)
+    host = modelling.uniform(6000, x=range(0, 2000, 10), z=range(0, 1800, 6))
     medium = modelling.add_von_karman(host, deviation=200, correlation_length=lengths, two_valued=two_valued)
     field = medium.values - 6000.0
     assert field.std() == pytest.approx(200, rel=0.01) and abs(field.mean()) < 1
     assert (np.unique(field).size == 2) == two_valued
-    for along in (field, field.T):
-        correlation = [np.mean(along[lag:] * along[: 400 - lag]) / field.var() for lag in range(12)]
-        assert np.interp(-np.exp(-1), np.negative(correlation), range(12)) == pytest.approx(5, rel=0.15)
+    assert checks.correlation_lengths(medium) == pytest.approx(lengths, rel=0.15)
 
 
 def test_the_hurst_number_sets_the_spectral_slope():
