@@ -7,10 +7,11 @@ then the method. ``--write`` replaces its section of docs/performance.md.
 import argparse
 import importlib
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
+
+from benchmarks.pages import replace_section, table_section
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "performance.md"
@@ -18,20 +19,10 @@ PAGE = HERE.parent / "docs" / "performance.md"
 
 def section(name: str) -> str:
     module = importlib.import_module(f"benchmarks.bench_{name}")
-    title, _, method = inspect.cleandoc(module.__doc__).partition("\n")
-    lines = [f"## {title.rstrip('.')}", "", method.strip(), "", f"`python -m benchmarks {name}`", ""]
-    lines += ["| what | measured | target | met |", "|---|---|---|---|"]
-    for row in module.run():
-        met = "" if row.met is None else "yes" if row.met else "**no**"
-        lines.append(f"| {row.what} | {row.measured} | {row.target} | {met} |")
-        print(lines[-1], flush=True)
-    return "\n".join(lines)
-
-
-def write(name: str, text: str) -> None:
-    block = f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
-    page, found = re.subn(f"<!-- {name} -->.*<!-- /{name} -->", lambda _: block, PAGE.read_text(), flags=re.S)
-    PAGE.write_text(page if found else f"{page}\n{block}\n")
+    marks = {None: "", True: "yes", False: "**no**"}
+    rows = ((row.what, row.measured, row.target, marks[row.met]) for row in module.run())
+    description = f"{inspect.getdoc(module)}\n\n`python -m benchmarks {name}`"
+    return table_section(description, ("what", "measured", "target", "met"), rows)
 
 
 def main() -> None:
@@ -45,7 +36,7 @@ def main() -> None:
     if len(options.names) == 1:
         text = section(options.names[0])
         if options.write:
-            write(options.names[0], text)
+            replace_section(PAGE, options.names[0], text)
         return
     for name in options.names or known:  # A process each, so that memory peaks do not carry over.
         print(f"\n{name}", flush=True)

@@ -21,6 +21,9 @@ def execute(path: Path, write: bool) -> None:
     print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
     if write:
         notebook.metadata.pop("widgets", None)
+        for cell in notebook.cells:
+            if "live" in cell.metadata.get("tags", ()):  # Widgets are large, and dead without a kernel.
+                cell.outputs = []
         nbformat.write(notebook, path)
 
 

@@ -53,7 +53,7 @@ class Noise:
     def _log_chance(self, peaks: Mapping[str, np.ndarray], level: np.ndarray) -> np.ndarray:
         """Of one cell reaching the peak, given that the level is itself measured from only so many looks.
 
-        This is the false-alarm rate of an ordered-statistic detector (Rohling 1983).
+        This is the false-alarm rate of an ordered-statistic detector.
         """
         power, looks = peaks["power"], peaks["looks"]
         if self.semblance:  # That of noise follows a beta distribution, which this makes exponential.

@@ -28,7 +28,7 @@ _WINDOW, _ENOUGH_LOOKS = 6.0, 280
 _LOOKS_PER_WIDTH = 1.4
 """Independent noise values per beam width: they decorrelate over the width at half the peak power."""
 _TRIALS_PER_LOOK = 4.0
-"""Per axis, a search between independent values finds high peaks about this much more often (Adler 1981)."""
+"""Per axis, a search between independent values finds high peaks about this much more often."""
 
 
 @inner

@@ -13,6 +13,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from daskseis.beamforming import best_velocity
+from daskseis.beamforming.sidelobes import Spread
 from daskseis.errors import DaskseisError
 from daskseis.plot import canvas
 
@@ -119,15 +120,21 @@ def power_against_velocity(
         ax.plot(scan["velocity"], scan.max(others), ".-")
     else:
         for number, (_, target) in enumerate(targets.head(_CURVES).iterrows(), 1):
-            spread = np.abs(scan["velocity"].values / target["velocity"] - 1).max() * abs(target["z"])
-            box = {}
-            for axis in (axis for axis in "xyz" if axis in scan.dims):
-                reach = np.nan_to_num(target[f"width_{axis}"]) + spread * (axis == "z")
-                box[axis] = np.flatnonzero(np.abs(scan[axis].values - target[axis]) <= reach)
-            ax.plot(scan["velocity"], scan.isel(box).max(others), ".-", label=f"target {number}")
+            ax.plot(scan["velocity"], _along_ridge(scan, target), ".-", label=f"target {number}")
         ax.legend(fontsize="small")
     ax.set(xlabel=canvas.label(scan["velocity"]), ylabel=canvas.label(scan))
     return ax
+
+
+def _along_ridge(scan: xr.DataArray, target: pd.Series) -> xr.DataArray:
+    """Per velocity, the highest power at the target or where that velocity would put its echo's depth."""
+    datum = Spread.from_text(scan.attrs["spread"]).origin[2] if "spread" in scan.attrs else 0
+    moved = datum + (target["z"] - datum) * scan["velocity"] / target["velocity"]
+    reach = {axis: np.nan_to_num(target[f"width_{axis}"]) / 2 for axis in "xyz" if axis in scan.dims}
+    near = {axis: abs(scan[axis] - target[axis]) <= reach[axis] for axis in reach}
+    depths = near.pop("z") | (abs(scan["z"] - moved) <= reach["z"])
+    box = scan.isel({axis: inside.values for axis, inside in near.items()})
+    return box.where(depths).max([dim for dim in scan.dims if dim != "velocity"])
 
 
 def sweep(scan: xr.DataArray | xr.Dataset, targets: pd.DataFrame) -> Figure:
