@@ -99,10 +99,8 @@ def read(path: str | Path) -> tuple[list[Step], str]:
     for index, table in enumerate((*inputs, *calls)):
         step = _input(table, folder) if index < len(inputs) else _step(table, folder, names, last, steps)
         if "name" in table:
-            if not _text(table, "name").isidentifier() or table["name"] in names:
-                raise table.error(
-                    f"name must be one word that no other step has, not {table['name']!r}.", "name"
-                )
+            if "." in _text(table, "name") or table["name"] in names:
+                raise table.error(f"name must be new, and have no dot, unlike {table['name']!r}.", "name")
             names[table["name"]] = index
         elif index == 0:
             names["input"] = 0
@@ -169,6 +167,9 @@ def _step(table: Table, folder: Path, names: dict[str, int], last: int, earlier:
         table.check(
             [*(each.name for each in taken), *_OWN_KEYS], [p.name for p in taken if p.default is p.empty]
         )
+        for each in taken:
+            if each.name in table:
+                _check_type(table, each)
     source = _use(table, names) if "from" in table else Use(last)
     wants = "array" if function is _select else str(first.annotation)
     has = earlier[source.index]
@@ -187,6 +188,17 @@ def _step(table: Table, folder: Path, names: dict[str, int], last: int, earlier:
         )
     parameters = {key: _value(table, key, names) for key in table if key not in _OWN_KEYS}
     return Step(table, name, function, source, parameters, gives, out)
+
+
+def _check_type(table: Table, parameter: inspect.Parameter) -> None:
+    """Python would take the text "false" for true, and true for the number 1."""
+    key, value, kinds = parameter.name, table[parameter.name], str(parameter.annotation)
+    if kinds == "bool" and not isinstance(value, bool):
+        raise table.error(f"{key} must be true or false, without quotes, not {value!r}.", key)
+    if isinstance(value, bool) and "bool" not in kinds:
+        raise table.error(f"{key} takes a value, not true or false.", key)
+    if isinstance(value, str) and re.fullmatch(_NUMBER, value) and "str" not in kinds:
+        raise table.error(f"{key} must be a number: write {value} without quotes.", key)
 
 
 def _function(table: Table, name: str) -> Callable[..., Any]:

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from daskseis.errors import warn
+
 if TYPE_CHECKING:
     from daskseis.cluster.outputs import Output
 
@@ -94,6 +96,8 @@ class Place:
         with contextlib.ExitStack() as stack:
             if self.workers or self.scheduler or self.scheduler_file:
                 self._connect(stack)
+            if block_size and block_size > 2 * blocks.block_bytes():
+                warn("the job was begun with more memory per thread, so these workers may run short.")
             # A result's name follows its chunks, and must not change with the cluster or as workers join.
             fixed = {
                 "daskseis.block-size": block_size or blocks.block_bytes(),

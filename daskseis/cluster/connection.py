@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import logging
+import signal
 import ssl
 import time
 import warnings
@@ -55,9 +56,15 @@ def local(workers: int, memory_limit: str | None, dashboard: str | None) -> Iter
         except RuntimeError as error:
             raise DaskseisError(f"the local cluster did not start: {error.__cause__ or error}") from None
     with cluster, Client(cluster) as client:
+        # Ctrl-C reaches the whole process group. This process closes the workers, without their tracebacks.
+        client.run(_ignore_interrupts)
         if dashboard and int(port) and f":{int(port)}/" not in client.dashboard_link:
             warn(f"port {port} is taken, so the dashboard is on another.")
         yield client
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from __future__ import annotations
 import base64
 import contextlib
 import dataclasses
+import logging
 import re
 from importlib import resources
 from pathlib import Path
@@ -54,7 +55,7 @@ class Page:
                 "levels": base64.b64encode(levels.tobytes()).decode(),
             }
         with contextlib.suppress(OSError):  # A scheduler that is gone is reported by the job itself.
-            self._client.run_on_scheduler(_post, job)
+            self._client.run_on_scheduler(_post_job, job)
 
 
 def _install(dask_scheduler: Any) -> None:
@@ -62,9 +63,15 @@ def _install(dask_scheduler: Any) -> None:
         dask_scheduler.task_metadata["daskseis"] = {}
         route = (r"(?:/.*)?/daskseis(|\.js|\.css|\.json)", _Handler, {"scheduler": dask_scheduler})
         dask_scheduler.http_application.add_handlers(".*$", [route])
+        logging.getLogger("distributed.worker").addFilter(_is_not_routine)
 
 
-def _post(job: dict[str, Any], dask_scheduler: Any) -> None:
+def _is_not_routine(record: logging.LogRecord) -> bool:
+    """The scheduler would log each of a job's calls to it, several a second, all night."""
+    return not record.getMessage().endswith(("function 'count_pending'", "function '_post_job'"))
+
+
+def _post_job(job: dict[str, Any], dask_scheduler: Any) -> None:
     jobs = dask_scheduler.task_metadata.setdefault("daskseis", {})
     jobs[job["path"]] = job
     ended = [path for path, each in jobs.items() if _state(each, dask_scheduler) != "running"]

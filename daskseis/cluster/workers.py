@@ -89,7 +89,12 @@ class Workers:
 
     def _poll(self, news: News) -> None:
         names = [name for groups in self._groups.values() for name in groups]
-        workers, pending, averages = self.client.run_on_scheduler(_survey(), names, set(map(kind, names)))
+        try:
+            workers, pending, averages = self.client.run_on_scheduler(
+                _counter(), names, set(map(kind, names))
+            )
+        except (OSError, RuntimeError, AttributeError) as error:  # A client that has closed has no scheduler.
+            raise CommClosedError from error
         self._polled = time.monotonic()
         for number, groups in self._groups.items():
             if not pending.keys().isdisjoint(groups):
@@ -173,8 +178,8 @@ def _inspection() -> Callable[..., Any]:
     return inspect
 
 
-def _survey() -> Callable[..., Any]:
-    def survey(groups: list[str], kinds: set[str], dask_scheduler: Any) -> Any:
+def _counter() -> Callable[..., Any]:
+    def count_pending(groups: list[str], kinds: set[str], dask_scheduler: Any) -> Any:
         known, prefixes = dask_scheduler.task_groups, dask_scheduler.task_prefixes
         unfinished = ("waiting", "queued", "no-worker", "processing")
         return (
@@ -187,4 +192,4 @@ def _survey() -> Callable[..., Any]:
             {name: prefixes[name].duration_average for name in kinds if name in prefixes},
         )
 
-    return survey
+    return count_pending

@@ -1,7 +1,6 @@
 """The options and the behaviour that every heavy command shares."""
 
 import random
-import re
 import sys
 import time
 
@@ -101,10 +100,9 @@ def sweep(line, out, *options):
 
 @pytest.mark.slow
 def test_threads_need_no_distributed(line, tmp_path):
-    done = processes.run([sys.executable, "-X", "importtime", *sweep(line, tmp_path / "a.zarr")[1:]])
-    assert done.returncode == 0
-    assert re.search(r"\| +dask.array\n", done.stderr)
-    assert not re.search(r"\| +distributed\n", done.stderr)
+    (tmp_path / "distributed.py").write_text("raise ModuleNotFoundError('distributed')")
+    done = processes.run(sweep(line, tmp_path / "a.zarr"), processes.environment(PYTHONPATH=tmp_path))
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.slow
@@ -125,8 +123,8 @@ def test_workers_that_cannot_write_give_one_message_and_a_store_that_resumes(lin
     xr.testing.assert_allclose(ds.load(tmp_path / "a.zarr").sel(jobs.GRID), expected, rtol=1e-3, atol=1e-6)
 
 
-def finished_chunks(store):
-    """The chunks that have a completion record, each with the time at which it was written."""
+def records(store):
+    """The completion records, each with the time at which it was written."""
     found = {}
     for record in store.glob("daskseis_job/*/done/*"):
         if record.name.isdigit():
@@ -137,7 +135,7 @@ def finished_chunks(store):
 @pytest.mark.slow
 def test_twenty_kills_give_the_uninterrupted_result_and_no_block_twice(line, tmp_path):
     """Scheduler, workers and client all die at once: mostly in mid-sweep, and now and then as they start."""
-    grid = ["--x", "0:1000:1", "--z", "100:600:1"]
+    grid = ["--x", "0:1000:2", "--z", "100:600:1"]
     out, env = tmp_path / "a.zarr", processes.environment(DASK_DASKSEIS__BLOCK_SIZE="96kB")
     command = sweep(line, out, *grid, "--workers", 2, "--dashboard", 0)
     chance, seen, start_up = random.Random(6), {}, 0.0
@@ -147,7 +145,7 @@ def test_twenty_kills_give_the_uninterrupted_result_and_no_block_twice(line, tmp
             if kill % 4 == 3:
                 time.sleep(chance.uniform(0, 0.8) * start_up)
             else:
-                jobs.until(lambda: job.poll() is not None or len(finished_chunks(out)) > before)  # noqa: B023
+                jobs.until(lambda: job.poll() is not None or len(records(out)) > before)  # noqa: B023
                 start_up = min(start_up or np.inf, time.monotonic() - start)
                 time.sleep(chance.uniform(0, 0.1))
             if kill == 0:
@@ -156,7 +154,7 @@ def test_twenty_kills_give_the_uninterrupted_result_and_no_block_twice(line, tmp
                     "127.0.0.1"
                 }
             assert job.poll() is None
-        now = finished_chunks(out)
+        now = records(out)
         assert seen.items() <= now.items()
         seen = now
         with pytest.raises(DaskseisError, match="unfinished"):

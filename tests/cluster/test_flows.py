@@ -132,6 +132,12 @@ def test_a_flow_that_failed_late_resumes_past_its_finished_outputs(folder, monke
             '[[step]]\ncall = "agc"\nwindow = 1',
             "agc cannot take the table from detect",
         ),
+        (
+            '"detect"',
+            '"detect"\nthreshold = "3"',
+            "line 18: threshold must be a number: write 3 without quotes",
+        ),
+        ('"detect"', '"detect"\nthreshold = true', "line 18: threshold takes a value, not true or false"),
         ("corners", "corner", "line 7: [step] has an unknown key 'corner'. Did you mean 'corners'?"),
         ('z = "100:600:10"', "", "line 9: [step] needs z"),
         ("4000:5000:250", "5000:4000:250", "line 11: velocity: in '5000:4000:250', STEP must be above zero"),
