@@ -73,7 +73,7 @@ def run():
 
     with cores(1):
         expected = pairwise([(s, 7, 200) for s in range(shots)])
-        difference = np.abs(ours(sources=8).values[0, 200] - expected).max() / np.abs(expected).max()
+        difference = float(np.abs(ours(sources=8).values[0, 200] - expected).max() / np.abs(expected).max())
         fast, sampled = best_times(ours, pairwise, repeats=2)
         (gated,) = best_times(lambda: ours(gate="direct"), repeats=1)
     slow = sampled * shots * receivers**2 / SAMPLED_PAIRS

@@ -22,7 +22,7 @@ from daskseis.interferometry.gates import Correlator
 from daskseis.kernels import correlation
 from daskseis.survey import usable
 
-# Each block of shots costs one inverse transform of the whole result, which this many shots' products equal.
+# The products of this many shots take about as long as one inverse transform of the result.
 _SHOTS_PER_BLOCK = 80
 
 
@@ -58,7 +58,7 @@ def sum_over_shots(
     `station` is that of each trace, or -1; `sources` are the stations wanted; `live` marks the pairs to keep.
     """
     count, budget = live.shape[1], blocks.block_bytes()
-    shots = blocks.even_chunks(len(station), min(_SHOTS_PER_BLOCK, 4 * budget // (4 * survey[0].size)))
+    shots = blocks.even_chunks(len(station), _shots_per_block(survey, live.size, correlator, budget))
     tiles = blocks.even_chunks(sources.size, 2 * budget // (4 * correlator.length * count))
     given = [survey.variable, *([] if arrivals is None else [arrivals])]
     inputs = [
@@ -95,6 +95,13 @@ def sum_over_shots(
         graph, name, (tiles, (count,), (correlator.lags,)), meta=np.empty((0, 0, 0), np.float32)
     )
     return result if lazy else blocks.compute_here(result)
+
+
+def _shots_per_block(survey: xr.DataArray, pairs: int, correlator: Correlator, budget: int) -> float:
+    """Each block costs an inverse transform of the whole result, so a large result earns large blocks."""
+    spectra = 4 * correlator.length * survey.sizes["receiver"] * (1 if correlator.gate is None else 2)
+    usual = min(_SHOTS_PER_BLOCK, 6 * budget / spectra)
+    return max(usual, min(5 * pairs * correlator.lags, 12 * budget) / spectra)
 
 
 def _slices(lengths: tuple[int, ...]) -> list[slice]:
@@ -136,7 +143,9 @@ def _transform(
 def _share(correlator: Correlator, block: _Spectra, sources: np.ndarray, count: int) -> _Sum:
     here = np.isin(sources, block.stations)
     columns = np.searchsorted(block.stations, sources[here])
-    factors = correlation.source_side(block.sources.take(columns, axis=2), correlator.water_level)
+    run = slice(columns[0], columns[-1] + 1) if (np.diff(columns) == 1).all() else None  # Saves a copy.
+    spectra = block.sources.take(columns, axis=2) if run is None else block.sources[:, :, run]
+    factors = correlation.source_side(spectra, correlator.water_level)
     if (block.weights != 1).any():
         factors *= block.weights[:, np.newaxis]
     traces = correlation.summed_lags(factors, block.receivers, correlator.length, correlator.lags)

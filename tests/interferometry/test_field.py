@@ -1,5 +1,7 @@
 """Virtual sources on independently modelled and recorded data, and the command."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +52,7 @@ def refraction_line(data):
     obspy = pytest.importorskip("obspy")
     folder = data / "refraction-line"
     table = pd.read_csv(folder / "shots_derived.csv").query("time_of_first_sample_s == -0.2")
-    with pytest.warns(UserWarning):
+    with warnings.catch_warnings(action="ignore"):
         samples = [[trace.data[:2800] for trace in obspy.read(folder / name)] for name in table.file]
     x = np.loadtxt(folder / "receivers.geo")[:, 1]
     survey = ds.from_arrays(samples, dt=0.00025, t0=-0.2, source_x=table.x_m, receiver_x=x)

@@ -1,10 +1,12 @@
 """Virtual sources against plain loops, and on modelled and recorded data."""
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.signal
 import xarray as xr
+from dask.callbacks import Callback
 
 import daskseis as ds
 from daskseis.errors import DaskseisError
@@ -187,3 +189,21 @@ def test_walkaway_equals_a_loop_of_numpy_correlate(data):
     samples = survey.values
     virtual = ds.virtual_sources(survey, max_lag=0.4).values[::33, ::7]
     assert_close(virtual, loop(samples[:, ::33], samples[:, ::7], 201), 1e-6)
+
+
+def test_blocks_held_do_not_grow_with_the_number_of_shots():
+    def most_held(shots):
+        held = []
+        with dask.config.set({"daskseis.block-size": "8KiB"}):
+            virtual = ds.virtual_sources(hole(da.ones((shots, 16, 64), chunks=(4, -1, -1))), max_lag=0.1)
+        assert virtual.data.npartitions > 4
+        with Callback(
+            posttask=lambda key, value, graph, state, worker: held.append(
+                sum(str(k[0]).startswith(("shot_spectra", "correlate", "add_shots")) for k in state["cache"])
+            )
+        ):
+            virtual.compute(scheduler="synchronous")
+        return max(held)
+
+    few, many = most_held(32), most_held(320)
+    assert 0 < many <= few + 1
