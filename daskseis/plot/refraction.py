@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -161,7 +163,11 @@ def refractor_depths(layers: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     across = "x" if table["x"].notna().all() else "shot"
     ax = canvas.axes(ax, (8, 3.5))
     for layer, rows in table.groupby("layer"):
-        style = {"fmt": "o-" if "dip" in layers else "o", "markersize": 4, "label": f"top of layer {layer}"}
+        style: dict[str, Any] = {
+            "fmt": "o-" if "dip" in layers else "o",
+            "markersize": 4,
+            "label": f"top of layer {layer}",
+        }
         ax.errorbar(rows[across], rows["depth"], 2 * rows["depth_error"], color=_colour(layer), **style)
     ax.set(xlabel="distance along the line (m)" if across == "x" else "shot", ylabel="depth (m)")
     ax.yaxis.set_inverted(True)

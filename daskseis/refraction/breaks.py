@@ -171,7 +171,7 @@ def write_first_breaks(
 
     Units are metres and seconds. The table has one row for each trace with a first break, and both kinds of
     time. The ``.sgt`` file holds the `times` that are asked for, ``"predicted"`` or ``"picked"``, without
-    zero offsets. Its stations are (distance along the line, elevation), or (x, y, elevation) for an areal spread.
+    zero offsets. Its stations are (distance along the line, elevation), or (x, y, elevation) over an area.
     """
     arguments.choice("times", times, ("predicted", "picked"))
     suffix = Path(path).suffix.lower()

@@ -10,7 +10,7 @@ from scipy import fft, ndimage, special
 from daskseis.refraction import onsets
 from daskseis.refraction.onsets import Windows
 from daskseis.refraction.segments import FEWEST, fit_straight
-from daskseis.refraction.tracking import Spread
+from daskseis.refraction.tracking import SILENCE, Spread
 
 # Where the first peak is this many times the noise, a waveform beam has nothing to add to the picks.
 _SHARP = 15.0
@@ -49,22 +49,28 @@ class _Line:
 
 
 def measure(
-    spread: Spread, time: np.ndarray, period: float, clarity: float, *, direct: bool, zero_phase: bool
+    spread: Spread, time: np.ndarray, period: float, clarity: np.ndarray, *, direct: bool, zero_phase: bool
 ) -> Branch:
     """One branch from `levelled` traces, and first-arrival times on them.
 
-    `clarity` is the first peak over the noise, or zero where the times are no picks but a rough guide.
+    `clarity` is each first peak over the noise, or zero where the time is no pick but a rough guide.
     """
-    offset = spread.offset
+    offset, clear = spread.offset, clarity > 0
     if len(spread) >= FEWEST and np.ptp(offset) > 1e-3 * offset[-1]:
         # Picks withstand statics and changes of waveform, and the beam withstands noise.
-        lines = [_along_picks(spread, time, period, zero_phase)] if clarity > 0 else []
-        lines += [_strongest_beam(spread, time, period, zero_phase)] if clarity < _SHARP else []
+        enough = clear.sum() >= max(min(0.7 * len(spread), 8), FEWEST)
+        picked = enough and np.ptp(offset[clear]) >= np.ptp(offset) / 2
+        lines = [_along_picks(spread[clear], time[clear], period, zero_phase)] if picked else []
+        if not picked or np.median(clarity) < _SHARP:
+            lines.append(_strongest_beam(spread, time, period, zero_phase))
         # A beam that starts well after the picks has missed a weak first lobe.
         lines = [line for line in lines if abs(line.at(lines[0].middle) - lines[0].time) < period / 5]
         line = min(lines, key=lambda line: line.slowness_error)
     elif direct:
-        line = _Line(offset.mean(), time.mean(), 0, period / (16 if clarity else 4), np.inf, np.nan)
+        lead = _lead(spread, time, period, clear) if clear.all() and not zero_phase else 0
+        line = _Line(
+            offset.mean(), time.mean() + lead, 0, period / (16 if clear.all() else 4), np.inf, np.nan
+        )
     else:
         return Branch("too few traces", min_offset=offset[0], max_offset=offset[-1], traces=len(spread))
     slowness, slowness_error = line.slowness, line.slowness_error
@@ -72,16 +78,18 @@ def measure(
     # Where an onset lies on its wavelet is a matter of a few percent of a period, however many traces agree.
     time_error = np.hypot(line.time_error, period / 40)
     # A few traces can fall in line by chance, so it takes more to believe them.
-    if direct and abs(intercept) <= intercept_error * special.stdtrit(max(len(spread) - 2, 1), 0.95):
+    doubt = special.stdtrit(max(len(spread) - 2, 1), 0.95)
+    if direct and abs(intercept) <= doubt * intercept_error:
         # The direct wave leaves the shot at time zero, which fixes its slope best unless the trigger is off.
         slowness, slowness_error = line.time / line.middle, max(time_error, abs(intercept) / 2) / line.middle
-        intercept = intercept_error = 0.0
+        intercept = intercept_error = doubt = 0.0
     else:
         intercept_error = np.hypot(intercept_error, time_error)
-    if line.faint or slowness < 3 * slowness_error:
+    if line.faint or slowness < max(3, 2 * doubt) * slowness_error:
         status = "uncertain"
     else:
-        status = "not straight" if line.misfit > period / 4 else "ok"
+        astray = np.std(time - slowness * offset) > period / 2
+        status = "not straight" if astray or line.misfit > period / 4 else "ok"
     errors = slowness_error, intercept_error
     return Branch(
         status, slowness, intercept, *errors, offset[0], offset[-1], len(spread), line.misfit, period
@@ -101,17 +109,19 @@ def _errors(
     return middle, scatter / np.sqrt(weight.sum()), scatter / np.sqrt(weight @ (offset - middle) ** 2), misfit
 
 
+def _lead(spread: Spread, picks: np.ndarray, period: float, weight: np.ndarray) -> float:
+    """How early smoothing made the picks, from the onset of the beam that is aligned on them."""
+    windows = Windows.cut(spread, picks, period)
+    beam = weight @ (windows.samples / windows.size(windows.samples))
+    return float(np.clip(onsets.clear_onset(windows, beam), 0, period / 16))
+
+
 def _along_picks(spread: Spread, picks: np.ndarray, period: float, zero_phase: bool) -> _Line:
     intercept, slowness, weight = fit_straight(spread.offset, picks, period / 32)
     middle, *errors = _errors(
         spread.offset, picks - intercept - slowness * spread.offset, weight, period / 200
     )
-    lag = 0.0
-    if not zero_phase:
-        windows = Windows.cut(spread, picks, period)
-        lag = onsets.clear_onset(windows, weight @ (windows.samples / windows.size(windows.samples)))
-        # This only takes out the lead that smoothing gave the picks.
-        lag = float(np.clip(lag, 0, period / 16))
+    lag = 0 if zero_phase else _lead(spread, picks, period, weight)
     return _Line(middle, intercept + slowness * middle + lag, slowness, *errors)  # type: ignore[arg-type]
 
 
@@ -158,8 +168,20 @@ def _without_crossing_wave(windows: Windows, traces: np.ndarray, place: np.ndarr
     return traces - wave
 
 
+def _unswamped(spread: Spread, time: np.ndarray, period: float) -> Spread:
+    """The traces on which no far stronger wave follows closely, if there are enough of those."""
+    windows = Windows.cut(spread, time, period)
+    smooth = windows.smooth(windows.samples, 1 / 10)
+    after, before = (smooth[:, windows.between(*span)].std(axis=1) for span in ((-1, 1.75), (-4, -1)))
+    rise = after / (before + SILENCE)
+    kept = rise <= 2.5 * np.percentile(rise, 20)
+    enough = kept.sum() >= 2 * FEWEST and np.ptp(spread.offset[kept]) > np.ptp(spread.offset) / 4
+    return spread[kept] if enough else spread
+
+
 def _strongest_beam(spread: Spread, guide: np.ndarray, period: float, zero_phase: bool) -> _Line:
     intercept, slowness, _ = fit_straight(spread.offset, guide, period / 8)
+    spread = _unswamped(spread, intercept + slowness * spread.offset, period)
     apart = spread.offset - spread.offset.mean()
     place = apart / np.ptp(apart)
     time = intercept + slowness * spread.offset.mean()

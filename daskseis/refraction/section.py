@@ -120,7 +120,7 @@ def _section(
     count = layers or MOST_LAYERS
     layer = _match_layers(layer, velocity, offset, layers)
     time, weight = np.where(np.isfinite(picked), picked, predicted), np.where(np.isfinite(picked), 1, 0.25)
-    speed, scatter = typical(velocity[layer == 0]) if top is None else (top, 0.0)
+    speed, scatter = typical(np.unique(velocity[layer == 0])) if top is None else (top, 0.0)
     slowness, slowness_error, misfit = np.full((3, count), np.nan)
     slowness[0], slowness_error[0] = 1 / speed, scatter / speed**2
     delay, delay_error = np.full((2, count, along.size), np.nan)

@@ -52,10 +52,19 @@ def is_direct(segment: Segment, offset: np.ndarray, period: float, eager: bool =
     )
 
 
-def skips(one: Segment, two: Segment, offset: np.ndarray, period: float) -> bool:
+def _skips(one: Segment, two: Segment, offset: np.ndarray, period: float) -> bool:
     """Whether the second branch starts too late to be a continuation of the first arrival."""
     joint = offset[two.start - 1 : two.start + 1]
     return bool((two.at(joint) - one.at(joint)).min() > period)
+
+
+def first_skip(segments: list[Segment], offset: np.ndarray, period: float) -> int | None:
+    """The first trace after a jump to a later arrival. A slow stretch between two branches is one too."""
+    for one, two, three in zip(segments, segments[1:], [*segments[2:], None], strict=False):
+        ramp = three is not None and two.slowness > one.slowness and _skips(one, three, offset, period)
+        if ramp or _skips(one, two, offset, period):
+            return two.start
+    return None
 
 
 def split(
@@ -97,7 +106,7 @@ def split(
 def _kink_cost(
     one: Segment, two: Segment, offset: np.ndarray, scatter: float, period: float, eager: bool
 ) -> float:
-    if skips(one, two, offset, period) and not eager:
+    if _skips(one, two, offset, period) and not eager:
         return 0.4
     if one.slowness <= 0:
         return np.inf
@@ -109,18 +118,15 @@ def _kink_cost(
         return np.inf
     if one.intercept == 0 and change > 1 and one.at(offset[0]) < 0.75 * two.at(offset[0]):
         return -0.05  # The direct wave is to be expected, even on one trace.
-    cost = np.log(len(offset)) / len(offset) + (0.05 if eager else min(0.33 / abs(change), 0.9))
+    cost = np.log(len(offset)) / len(offset) + (0.05 if eager else min(0.5 / abs(change), 1.1))
     # Branches of layers that get faster downwards meet where they change over, and rise with offset.
     joint = offset[two.start - 1 : two.start + 1]
     gaps = two.at(joint) - one.at(joint)
     parted = gaps[0] * gaps[1] > 0 and np.abs(gaps).min() > 2 * scatter
-    return (
-        cost
-        + 0.3 * (two.stop - two.start == FEWEST)
-        + 0.4 * (change < 0)
-        + 0.3 * parted
-        + 0.3 * (two.slowness <= 0)
-    )
+    # A head wave on a handful of traces is more often a static than a layer.
+    heads = [two] if is_direct(one, offset, period) else [one, two]
+    cost += sum(max(6 - (part.stop - part.start), 0) for part in heads) * (0.1 if eager else 0.15)
+    return cost + 0.4 * (change < 0) + 0.3 * parted + 0.3 * (two.slowness <= 0)
 
 
 def _curve(segments: list[Segment], offset: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -75,12 +74,13 @@ class Arrival:
 
     def measure(self, direct: bool, zero_phase: bool) -> Branch:
         """These traces as one branch."""
-        clarity = float(np.median(self.clarity)) * self.clear
-        return measure(self.spread, self.time, self.period, clarity, direct=direct, zero_phase=zero_phase)
+        return measure(
+            self.spread, self.time, self.period, self.clarity, direct=direct, zero_phase=zero_phase
+        )
 
     def split(self, layers: int = MOST_LAYERS, eager: bool = False) -> list[segments.Segment]:
         """These traces as straight branches."""
-        weight = np.where(self.clarity > 0, 1, 0.1)
+        weight = np.where(self.clarity > 0, 1, 0.4)
         return segments.split(self.spread.offset, self.time, weight, self.period, layers, eager)
 
     def peaks(self) -> Arrival:
@@ -155,7 +155,8 @@ def _in_range(spread: Spread, whole: Arrival | None, layer: int, span: Range, ze
         spread, period = spread[inside], arrival.period if arrival else None
         limit = arrival.time + 2.5 * arrival.period if arrival else np.full(len(spread), np.inf)
         latest = arrival.time[-1] + arrival.period if arrival else np.inf
-        guide = strongest_line(spread, limit, period=period, latest=latest, head=layer > 0)
+        steps = [max(round(period / 10), 1)] if period else None
+        guide = strongest_line(spread, limit, steps=steps, latest=latest, head=layer > 0)
         if guide is None:
             return Branch("no arrival", traces=len(spread))
         period = period or onsets.dominant_period(spread, guide.time, guide.period)
@@ -168,25 +169,38 @@ def _in_range(spread: Spread, whole: Arrival | None, layer: int, span: Range, ze
 def _by_itself(arrival: Arrival, layers: int | None, zero_phase: bool) -> list[Branch]:
     count = layers or MOST_LAYERS
     above, below = Branch("not seen"), Branch("not seen")
+    # Where the record ends before the arrival comes, there is nothing to follow.
+    recorded = np.minimum.accumulate(arrival.time + arrival.period < arrival.spread.length)
+    if recorded.sum() < FEWEST:
+        return [Branch("no arrival")] * count
+    arrival = arrival[recorded]
     parts = arrival.split(max(count, MOST_LAYERS))
     offset, period = arrival.spread.offset, arrival.period
-    if skip := next((b.start for a, b in pairwise(parts) if segments.skips(a, b, offset, period)), None):
+    if skip := segments.first_skip(parts, offset, period):
         # One side of a jump is not the first arrival of a layered earth. Keep the near one, unless short.
         if skip >= len(offset) / 4:
             below, arrival = _skipped(offset[skip:]), arrival[:skip]
         else:
             above, arrival = _skipped(offset[:skip]), arrival[skip:]
         parts = arrival.split(max(count, MOST_LAYERS))
+    kinks = [part.start for part in parts[1:]]
     if layers is not None and layers > 1:
         parts = arrival.split(layers, eager=True)
     if not parts:
         return [Branch("too few traces", traces=len(offset))] * count
 
     offset = arrival.spread.offset
+    first = arrival[: parts[0].stop]
+    if parts[0].intercept != 0 and not first.clear:  # So far it is only a rough guide.
+        beam = first.measure(False, zero_phase)
+        parts[0] = replace(parts[0], intercept=beam.intercept, slowness=beam.slowness)
     direct = segments.is_direct(parts[0], offset, period, eager=len(parts) == layers and layers > 1)
     branches = [] if direct else [above]
     for part in parts:
-        branches.append(arrival[part.start : part.stop].measure(not branches, zero_phase))
+        branch = arrival[part.start : part.stop].measure(not branches, zero_phase)
+        # Fewer layers were asked for than the traces show.
+        bent = any(part.start + FEWEST <= kink <= part.stop - FEWEST for kink in kinks)
+        branches.append(replace(branch, status="not straight") if bent and branch.status == "ok" else branch)
     if below.status == "not seen" and (len(offset) <= FEWEST or _ends_early(arrival, branches[-1])):
         below = Branch("too few traces")
     return [*branches, below, *[Branch("not seen")] * count][:count]

@@ -34,6 +34,11 @@ class Spread:
     offset: np.ndarray
     zero: float
 
+    @property
+    def length(self) -> float:
+        """The time at which the record ends."""
+        return self.samples.shape[1] - self.zero
+
     def __len__(self) -> int:
         return len(self.offset)
 
@@ -60,13 +65,21 @@ def find_first_arrival(spread: Spread, period: float | None = None) -> Guide | N
     followed = guide is not None
     for _ in range(4):
         limit = np.full(len(spread), np.inf) if guide is None else guide.time - 0.6 * guide.period
-        # Among clear arrivals, what leads only near the shot is the air wave.
-        beam = strongest_line(
-            spread, limit, latest=limit[-1] - guide.period if followed and guide else np.inf
-        )
+        if followed and guide:
+            # Among clear arrivals, what leads only near the shot is the air wave, and what is far off in
+            # frequency is noise.
+            alike = [step for step in octaves if 1 / 8 <= _STEPS * step / guide.period <= 4]
+            beam = strongest_line(spread, limit, steps=alike, latest=limit[-1] - guide.period)
+        else:
+            beam = strongest_line(spread, limit)
         if beam is None or beam.score < DETECTED:
             break
         if guide is not None:
+            # Nearest the shot arrivals are at their clearest, so only a much faster wave can hide there.
+            near = max(len(spread) // 3, 1)
+            faster = beam.time[near] - beam.time[0] < 0.7 * (guide.time[near] - guide.time[0])
+            if followed and beam.time[0] < guide.time[0] and not faster:
+                break
             ahead = beam.time < guide.time
             time, support = np.minimum(beam.time, guide.time), np.where(ahead, 0, guide.support)
             beam = Guide(time, beam.period if ahead.mean() > 0.5 else guide.period, support, beam.score)
@@ -169,16 +182,17 @@ def strongest_line(
     spread: Spread,
     limit: np.ndarray,
     *,
-    period: float | None = None,
+    steps: list[int] | None = None,
     latest: float = np.inf,
     head: bool = False,
 ) -> Guide | None:
     """The straight beam that stands highest above the noise, using each trace up to its time in `limit`.
 
-    It reaches the last trace by `latest`. A `head` wave has an intercept of half a period or more.
+    It reaches the last trace by `latest`. A `head` wave has an intercept of half a period or more. `steps`
+    are the bands to try, each as an eighth of its period; by default they are all the octaves.
     """
     found, best = None, -np.inf
-    for step in [max(round(period / 10), 1)] if period else _octaves(spread):
+    for step in steps or _octaves(spread):
         cycle = _STEPS * step
         first = max(int(spread.zero + cycle * (0.5 if head else -0.5)), 0)
         last = int(min(spread.zero + limit.max(), first + _LONGEST * step, spread.samples.shape[1]))
@@ -227,7 +241,7 @@ def _whitened(
     filtered = signal.sosfilt(_band(period), samples[:, ::-1])[:, ::-1]
     skip = (first - start) % step
     filtered, heard = filtered[:, skip::step], heard[:, skip::step]
-    noise = np.maximum(_deviation(filtered, heard, 0.5), 3 * SILENCE)
+    noise = np.maximum(_deviation(filtered, heard, 0.5), SILENCE)
     heard &= heard.sum(axis=1, keepdims=True) >= 1.5 * _STEPS
     # Clipping keeps a burst on a few traces from passing for a beam.
     image = np.where(heard, np.clip(filtered / noise[:, None], -3.5, 3.5), 0)
