@@ -37,6 +37,8 @@ class Layout:
     panel: np.ndarray
     direction: tuple[float, float]
     """x and z of the direction in which the aperture is measured."""
+    common_offset: bool
+    """Whether records overlap enough to be weighted as common-offset sections, and not one by one."""
 
     @classmethod
     def of(cls, survey: xr.DataArray, line: geometry.Line, panel: np.ndarray) -> Layout:
@@ -50,16 +52,19 @@ class Layout:
             (ends[:, :2] + ends[:, 2:]) @ direction / 2,
             (steps[:, :2] + steps[:, 2:]) @ direction / 2,
         )
+        length = np.abs(length)
+        shared = shared and np.median(length) > 1e-3 * np.abs(steps).max()
         weight = np.empty(panel.size)
         for number in np.unique(panel):
             members = panel == number
-            if shared and np.median(np.abs(length[members])) > 1e-3 * np.abs(steps).max():
-                weight[members] = 1 / coverage.local_fold(midpoint[members], np.abs(length[members]), blur)
+            if shared:
+                weight[members] = 1 / coverage.local_fold(midpoint[members], length[members], blur)
             else:  # Midpoints mean nothing here, so the image is the mean of those of the records.
                 weight[members] = 1 / np.unique(family[members]).size
+        overlapping = bool(shared and np.median(coverage.local_fold(midpoint, length, blur)) > 2)
         steep = shared and abs(direction[1]) > abs(direction[0])
         aim = (float(direction[0]), float(direction[1])) if steep else (1.0, 0.0)
-        return cls(used, places[0][used], places[1][used], steps, weight, panel, aim)
+        return cls(used, places[0][used], places[1][used], steps, weight, panel, aim, overlapping)
 
     @property
     def stations(self) -> np.ndarray:

@@ -97,6 +97,7 @@ def migrate_depth(
         direction=layout.direction,
         least_cosine=-2.0 if stretch_mute is None else 2 / (1 + stretch_limit(stretch_mute)) ** 2 - 1,
         nearest=layout.longest_step / 2,
+        common_offset=layout.common_offset,
         panels=1 if centres is None else centres.size,
         farthest=(t0 + dt * survey.sizes["time"]) / least / 2,
         memory=blocks.block_bytes(),

@@ -33,6 +33,7 @@ class Settings:
     least_cosine: float
     nearest: float
     """Points nearer than this to a station are weighted as if they were this far."""
+    common_offset: bool
     panels: int
     farthest: float
     """How far from its midpoint the last sample of a trace can lie."""
@@ -73,7 +74,7 @@ def migrate_block(
     columns = np.array([x, nodes[0] - window[0, 0]], np.float32)
     levels = np.array([depths, nodes[2] - window[2, 0]], np.float32)
     limits = [settings.t0 * rate, min(settings.aperture, 1e18), *settings.direction, settings.least_cosine]
-    limits = np.array([*limits, settings.nearest], np.float32)
+    limits = np.array([*limits, settings.nearest, settings.common_offset], np.float32)
     latest = settings.t0 + settings.dt * (samples.shape[1] + 1)
 
     anchors, anchor = _distinct(ends[chosen][..., 3:])

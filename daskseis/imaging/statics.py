@@ -62,7 +62,7 @@ def residual_statics(
     >>> line = modelling.reflection(line, z=600, velocity=2000, wavelet=25)
     >>> late = ds.shift(line, 0.008 * (line.shot == 15))
     >>> statics = residual_statics(ds.nmo(ds.cmp_gathers(late, bin_size=10), 2000), max_static=0.01)
-    >>> statics.source_static.idxmin().item()
+    >>> int(statics.source_static.idxmin())
     15
     """
     gathers = standard_gathers(gathers, "residual_statics")

@@ -174,7 +174,8 @@ def add_depth_image(
         The start and stop of the columns that these traces can reach.
     limits
         Time of the first sample in positions; the aperture, and the x and z of the direction in which it is
-        measured; the least cosine of the opening angle; the least distance from a station.
+        measured; the least cosine of the opening angle; the least distance from a station; and whether
+        weights are for common offsets, in which source and receiver share each step.
     """
     depths = z.shape[1]
     width = max(1, _TILE // depths)
@@ -248,6 +249,10 @@ def _add_trace(
         traces[trace, 2],
         traces[trace, 3],
     )
+    swing_xs, swing_zs, swing_xr, swing_zr = step_xs, step_zs, step_xr, step_zr
+    if limits[6]:
+        swing_xs = swing_xr = np.float32(0.5) * (step_xs + step_xr)
+        swing_zs = swing_zr = np.float32(0.5) * (step_zs + step_zr)
     width, depths = roots.shape[1:]
     shift, end, weight = PAD - limits[0], limits[0] + rows.shape[2], traces[trace, 4]
     narrowing = np.float32(1 / (_APERTURE_TAPER * limits[1]))
@@ -274,7 +279,8 @@ def _add_trace(
                 near_s * near_s,
                 near_r * near_r,
             )
-            angle = (dz_s * step_xs - dx_s * step_zs) * curve_s + (dz_r * step_xr - dx_r * step_zr) * curve_r
+            angle = (dz_s * swing_xs - dx_s * swing_zs) * curve_s
+            angle += (dz_r * swing_xr - dx_r * swing_zr) * curve_r
             step = (dz_s * step_zs + dx_s * step_xs) * curve_s * time_s
             step += (dz_r * step_zr + dx_r * step_xr) * curve_r * time_r
             taper = _ramp(((dz_s * dz_r + opening) * near_s * near_r - limits[4]) * muting)

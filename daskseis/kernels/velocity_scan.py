@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
@@ -16,6 +18,8 @@ FEWEST = 4
 # energy counts as at least these shares of the mean nearby, and of the mean over the gather. The second
 # allows for amplitudes that decay as fast as the square of time.
 _NEARBY, _OVERALL = 1e-2, 1e-4
+# Up to this ratio of squared moveout distance to squared time, stretch is under one sample in sixteen.
+_GENTLE = 0.14
 
 
 def semblance(
@@ -35,7 +39,7 @@ def semblance(
     padded = -(-count // LANES) * LANES
     times = (round(t0 / dt, 6) + np.arange(padded)).astype(np.float32)
     # The largest squared moveout distance, in samples, that the stretch mute lets through at each time.
-    allowed = (min(1 + stretch, 1e6) ** 2 - 1) * times**2 * (1 + 1e-6)
+    allowed = ((1 + stretch) ** 2 - 1) * times**2 * (1 + 1e-6) if stretch < 1e6 else np.inf
     allowed = np.minimum(allowed, (times[count - 1] + 1e-3) ** 2 - times.astype(np.float64) ** 2)
     allowed = np.where((times >= 0) & (np.arange(padded) < count), allowed, -1).astype(np.float32)
     slowness = ((velocity * dt) ** -2.0).astype(np.float32)
@@ -73,10 +77,20 @@ def _scan(
     fewest = min(FEWEST, squares.size)
     # Time runs outermost, so that the stretch of each trace that all velocities read stays in the cache.
     for start in range(0, times.size, LANES):
-        widest = allowed[start : start + LANES].max()
+        widest, gentlest = allowed[start], _GENTLE * times[start] ** 2 if times[start] > 0 else -1.0
+        for lane in range(start, start + LANES):
+            widest, gentlest = max(widest, allowed[lane]), min(gentlest, allowed[lane])
         square, limit = simd.load(times, start) * simd.load(times, start), simd.load(allowed, start)
         for v in range(slowness.size):
-            total, energy, count = _sums(rows, squares, slowness[v], square, limit, widest, PAD - times[0])
+            total, energy, done = _gentle_sums(rows, squares, slowness[v], times, start, np.float32(gentlest))
+            count = simd.splat(done)
+            for trace in range(done, squares.size):
+                moveout = squares[trace] * slowness[v]
+                if moveout > widest:
+                    break
+                kept = simd.at_most(moveout, limit)
+                value = fetch(rows, trace, simd.sqrt(square + moveout) + (PAD - times[0])) * kept
+                total, energy, count = total + value, energy + value * value, count + kept
             count = simd.maximum(count, fewest)
             simd.store(above, v * width + half + start, total * total)
             simd.store(below, v * width + half + start, energy * count)
@@ -89,30 +103,34 @@ def _scan(
             count = simd.load(counts, v * width + start)
             least = simd.load(floor, start) * count * count * (1 / squares.size)
             simd.store(ratio, start, simd.minimum(top / simd.maximum(bottom, least), 1))
-        for i in range(panel.shape[1]):
-            panel[v, i] = ratio[i]
+        row = panel[v]
+        for i in range(row.size):
+            row[i] = ratio[i]
 
 
 @inner
-def _sums(
-    rows: np.ndarray,
-    squares: np.ndarray,
-    slowness: float,
-    square: object,
-    limit: object,
-    widest: float,
-    shift: float,
-) -> tuple[object, object, object]:
-    """Sum, sum of squares and number of the samples on sixteen hyperbolas. Offsets rise."""
-    total, energy, count = simd.splat(0), simd.splat(0), simd.splat(0)
-    for trace in range(squares.size):
+def _gentle_sums(
+    rows: np.ndarray, squares: np.ndarray, slowness: float, times: np.ndarray, start: int, gentlest: float
+) -> tuple[Any, Any, int]:
+    """Sum, sum of squares and number of the nearest traces, whose stretch over sixteen samples is under one.
+
+    On those, three shifted runs of samples hold all that is needed, and a short series gives the moveout.
+    That is several times faster than a square root and a `fetch`, and gives the same values.
+    """
+    total, energy, time = simd.splat(0), simd.splat(0), simd.load(times, start)
+    inverse, last = 1 / (time * time), times[start + LANES - 1]
+    trace = 0
+    while trace < squares.size and squares[trace] * slowness <= gentlest:
         moveout = squares[trace] * slowness
-        if moveout > widest:
-            break
-        kept = simd.at_most(moveout, limit)
-        value = fetch(rows, trace, simd.sqrt(square + moveout) + shift) * kept
-        total, energy, count = total + value, energy + value * value, count + kept
-    return total, energy, count
+        whole = int(np.sqrt(last * last + moveout) - last)
+        e = inverse * moveout
+        part = time * e * (1 / 2 + e * (-1 / 8 + e * (1 / 16 + e * (-5 / 128 + e * (7 / 256))))) - whole
+        at = trace * rows.shape[1] + PAD + start + whole
+        first, second, third = simd.load(rows, at), simd.load(rows, at + 1), simd.load(rows, at + 2)
+        early = simd.minimum(part, 1)
+        value = first + early * (second - first) + (part - early) * (third - second)
+        total, energy, trace = total + value, energy + value * value, trace + 1
+    return total, energy, trace
 
 
 @kernel
