@@ -57,7 +57,8 @@ def separate(
     if not live.all():
         power = power[tuple(ndimage.distance_transform_edt(~live, (stations, 1), False, True))]
     usual = _median_of_neighbours(power) + np.float32(1e-8)
-    excess = np.maximum(power - 2 * usual, 0)
+    # A lower threshold would single out sensors of high gain, and so bias amplitudes downwards.
+    excess = np.maximum(power - 4 * usual, 0)
     width = min(lines, _PATCH_LINES)
     length = min(stations, _PATCH_STATIONS, max(_PATCH_TRACES // width, 24))
     taper = np.outer(_taper(width), _taper(length)).astype(np.float32)

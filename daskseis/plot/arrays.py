@@ -66,7 +66,7 @@ def array_response(
     ax.set(xlabel=canvas.label(wavenumber), ylabel=canvas.label(shown))
     ax.set_ylim(limits[0] - margin, limits[1] + margin)
     if label:
-        ax.legend(loc="upper right")
+        ax.legend()
     return ax
 
 

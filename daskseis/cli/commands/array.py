@@ -39,7 +39,7 @@ def _layouts(names: tuple[str, ...], columns: str | None, shape: dict[str, Any])
         if name in arrays.LAYOUTS:
             # Of several layouts, each takes the options that apply to it.
             counted = name in ("triangle", "random") or (name in ("line", "circle") and shape["count"])
-            unused = {} if len(names) == 1 else {"spacing" if counted else "count": None}
+            unused: dict[str, Any] = {} if len(names) == 1 else {"spacing" if counted else "count": None}
             layouts[name] = arrays.layout(name, **shape | unused)
         elif Path(name).is_file():
             layouts[name] = _read(name, columns)
