@@ -1,6 +1,6 @@
 """CRS stack and stereotomography.
 
-`daskseis tomography FILE --v0 2000` runs with its defaults on two threads, in a process of its own: from SEG-Y
+`daskseis tomography FILE --v0 2000` runs on two threads, in a process of its own: from SEG-Y
 through the CRS stack, picks and inversion to image gathers, a depth image and the picture. The first run
 starts with an empty Numba cache, so it includes all compiling. Both lines lie on a linear gradient and have
 white noise at a power SNR of 0.25. The short one is the Seismic Unix gradient line where that is at hand,

@@ -104,7 +104,7 @@ def _locate(table: np.ndarray, places: np.ndarray, at: int, time: Any) -> Any:
 
 
 @inner
-def _ratio(sums: np.ndarray, total: float) -> float:
+def _ratio(sums: np.ndarray, total: Any) -> Any:
     """Semblance, from the weighted stack in row 0 and the weighted squares in row 1."""
     power = energy = np.float32(0)
     for lane in range(LANES):

@@ -227,7 +227,7 @@ def measure(table: np.ndarray, origin: float, traces: Any, aperture: Any, curves
 
 
 def _audible(trace: np.ndarray, period: float) -> np.ndarray:
-    """Near 1, except 40 dB or more below an event close by: without noise, its faint tails are coherent too."""
+    """Near 1, except 40 dB below an event close by: without noise, its faint tails are coherent too."""
     power = scipy.ndimage.gaussian_filter1d(trace.astype(np.float64) ** 2, period / 2)
     return power / (power + 1e-4 * scipy.ndimage.maximum_filter1d(power, int(20 * period)) + 1e-300)
 
@@ -295,7 +295,7 @@ def search(
     filled = np.flatnonzero(np.diff(edges))
     section = np.zeros((filled.size, time.size), np.float32)
     searched = np.repeat(nodes[np.newaxis], centres.size, axis=0)
-    for row, number in enumerate(filled):
+    for row, number in enumerate(filled.tolist()):
         aperture = (int(edges[number]), int(edges[number + 1]), float(centres[number]))
         scan_moveout(table, origin, traces, aperture, searched[number], limits)
         section[row, after] = stacked(aperture, spread(searched[number]))
@@ -306,7 +306,7 @@ def search(
     )
 
     out = np.zeros((len(FIELDS), centres.size, time.size), np.float32)
-    for number in np.flatnonzero(wanted):
+    for number in np.flatnonzero(wanted).tolist():
         first, last = near(number, plain[4].max() + stray)
         aperture = (int(edges[first]), int(edges[last]), float(centres[number]))
         curves = searched[number]

@@ -50,7 +50,7 @@ def straight_pairs(picks: np.ndarray, velocity: np.ndarray | float) -> np.ndarra
 
 
 def predict(field: Any, pairs: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
-    """The picks that `pairs` make, their derivatives (pick, 7, 6), the ray paths, and the end slopes' terms."""
+    """The picks that `pairs` make, their derivatives (pick, 7, 6), the paths, and the end slopes' terms."""
     count = len(pairs)
     starts = np.ascontiguousarray(pairs[:, [[0, 1, 2, 4], [0, 1, 3, 5]]]).reshape(-1, 4)
     paths, rates = rays.trace(field, starts, steps)
@@ -83,7 +83,7 @@ def by_coefficients(field: Any, pairs: np.ndarray, paths: np.ndarray, terms: Any
 
 
 def _settle(field: Any, picks: np.ndarray, pairs: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton on each pair alone, halving steps that fail. Returns the pairs and their squared misfit."""
+    """Gauss-Newton on each pair alone, halving steps that fail. Returns pairs and squared misfits."""
     best, trial, cost = pairs.copy(), pairs.copy(), np.full(len(pairs), np.inf)
     active = np.arange(len(pairs))
     for _ in range(12):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -37,7 +39,7 @@ def crs_attributes(crs: xr.Dataset, *, min_coherence: float | None = None) -> Fi
     least = float(crs["coherence"].quantile(0.99)) / 3 if min_coherence is None else min_coherence
     events = crs.where(crs["coherence"] > least)
     ratio = (events["r_nip"] * events["k_n"]).assign_attrs(long_name="R_NIP / R_N", units="1")
-    steepest = max(float(np.abs(events["angle"]).fillna(0).quantile(0.999)), 1)
+    steepest = max(float(abs(events["angle"]).fillna(0).quantile(0.999)), 1)
     figure, axes = plt.subplots(2, 3, figsize=(14, 7.5), sharex=True, sharey=True, layout="constrained")
     panels = (
         (crs["stack"], {"signed": True, "clip": 99}),
@@ -54,7 +56,7 @@ def crs_attributes(crs: xr.Dataset, *, min_coherence: float | None = None) -> Fi
 
 
 def event_picks(crs: xr.Dataset, picks: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The picks of `pick_events` on the CRS stack, as strokes along their dip coloured by stacking velocity."""
+    """Picks on the CRS stack, as strokes along their dip coloured by stacking velocity."""
     crs = _holding(crs, ("stack",), "crs_stack")
     if missing := [name for name in ("cmp", "t0", "angle", "r_nip") if name not in picks]:
         raise DaskseisError(
@@ -131,7 +133,7 @@ def flat_gathers(
 
 def summary(crs: xr.Dataset, picks: pd.DataFrame, result: xr.Dataset, surface: float) -> Figure:
     """The picture of ``daskseis tomography``: picks, model, image, image gathers and misfit."""
-    layout = [["picks"] * 3 + ["model"] * 3, ["image"] * 3 + ["gathers", "gathers", "misfit"]]
+    layout: Any = [["picks"] * 3 + ["model"] * 3, ["image"] * 3 + ["gathers", "gathers", "misfit"]]
     figure, axes = plt.subplot_mosaic(layout, figsize=(15, 9), layout="constrained")
     event_picks(crs, picks, axes["picks"])
     model_rays(result, axes["model"])

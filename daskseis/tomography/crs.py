@@ -106,8 +106,8 @@ def crs_stack(
     given = _aperture("midpoint_aperture", midpoint_aperture, time)
     if given is not None and given.max() <= spacing:
         raise DaskseisError(
-            f"midpoint_aperture = {given.max():g} m does not reach the next bin, {spacing:g} m away, so no dip "
-            "can be found. Make it several bins."
+            f"midpoint_aperture = {given.max():g} m does not reach the next bin, {spacing:g} m away, so no "
+            "dip can be found. Make it several bins."
         )
     longest = _aperture("offset_aperture", offset_aperture, time)
     longest = 1.2 * v0 * np.maximum(time, 1e-6 * time[-1]) if longest is None else longest
@@ -180,8 +180,8 @@ def _check_offsets(offsets: np.ndarray, aperture: float, v0: float) -> None:
         )
     if np.mean(offsets < aperture) < 0.05:
         raise DaskseisError(
-            f"the offset aperture ends at {aperture:.3g} m, short of nearly all offsets ({offsets.min():g} to "
-            f"{offsets.max():g} m). Check that v0 = {v0:g} is in m/s, or pass a larger offset_aperture."
+            f"the offset aperture ends at {aperture:.3g} m, short of nearly all offsets ({offsets.min():g} "
+            f"to {offsets.max():g} m). Check that v0 = {v0:g} is in m/s, or pass a larger offset_aperture."
         )
     if np.mean(offsets < aperture) < 0.3:
         warn(f"most offsets lie beyond the aperture of {aperture:.3g} m. Check v0, or set offset_aperture.")
@@ -230,8 +230,8 @@ def _period(
         period = 1 / (arguments.positive("frequency", frequency) * dt)
         if not 2 < period < gathers.sizes["time"]:
             raise DaskseisError(
-                f"frequency must lie between {1 / (gathers.sizes['time'] * dt):.3g} and {0.5 / dt:.3g} Hz for "
-                f"this record, not {frequency}."
+                f"frequency must lie between {1 / (gathers.sizes['time'] * dt):.3g} and {0.5 / dt:.3g} Hz "
+                f"for this record, not {frequency}."
             )
         return xr.Variable((), period)
     fold = live.sum(axis=1)[order]

@@ -55,8 +55,9 @@ class SurfaceLine:
         z = np.concatenate([survey["source_z"].values[shots], survey["receiver_z"].values[live]])
         if not (gaps > 0).any() or np.ptp(z) > np.ptp(receivers[live]):
             raise DaskseisError(
-                "tomography needs shot records with receivers spread along the surface, but these are a stacked "
-                "section or lie down a hole. For a borehole, see the commands virtual, stack and migrate."
+                "tomography needs shot records with receivers spread along the surface, but these are a "
+                "stacked section or lie down a hole. For a borehole, see the commands virtual, stack and "
+                "migrate."
             )
         offset = geometry.distance(survey).values[live]
         size = float(f"{np.median(gaps[gaps > 0]) / 2:.3g}")

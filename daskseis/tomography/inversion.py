@@ -15,12 +15,14 @@ from daskseis.kernels import ray_pairs
 from daskseis.kernels.ray_pairs import Fit
 from daskseis.tomography.splines import Axis, Field
 
-# Cell sizes from coarse to fine, as multiples of the last. The first is one cell, which is laid out again
-# while the scattering points sink out of it: their depth is not known until the velocity roughly is.
-_STAGES = (np.inf, np.inf, np.inf, np.inf, 4, 2, 1)
+# From coarse to fine: the cell size and the smoothing, as multiples of the last. The first stage is all but a
+# linear gradient, which cannot bend to fit late outliers such as multiples, so that they stand out. Its cell
+# is laid out again while the scattering points sink out of it: their depth follows the velocity.
+_STAGES = (*[(np.inf, 100)] * 4, (4, 3), (2, 1), (1, 1))
 _CELLS_IN_DEPTH, _MOST_CELLS_ACROSS = 14, 400
 _PICKS_PER_TASK = 1000
 _CAUCHY = 2.5
+_HOPELESS = 25.0  # Nominal errors; about a tenth of the velocity.
 # However well the picks fit, they are not trusted beyond this share of their nominal errors.
 _LEAST_SCATTER = 0.25
 # Weights of the field's curvature, of its gradient, and of its departure from v0 at the surface.
@@ -52,13 +54,13 @@ def invert(
     trusted = np.ones(len(picks), bool)
     misfits: list[float] = []
     cells: list[float] = []
-    for multiple in _STAGES:
+    for multiple, stiffness in _STAGES:
         if misfits and multiple == np.inf and np.quantile(pairs[trusted, 1], 0.995) < field.z.points(1)[-1]:
             continue
         field = field.onto(*_axes(picks, pairs[trusted], cell, multiple))
         longest = np.hypot(picks[:, [0, 3]] - pairs[:, :1], picks[:, [1, 4]] - pairs[:, 1:2])[trusted].max()
         steps = 8 * int(np.clip(np.ceil(2.5 * longest / min(field.x.size, field.z.size) / 8), 1, 16))
-        prior = _prior(field, smoothing, float(np.median(picks[:, [1, 4]])))
+        prior = _prior(field, stiffness * smoothing, float(np.median(picks[:, [1, 4]])))
         fit = _trace(field, picks, pairs, steps)
         if not misfits:
             misfits, cells = [_misfit(fit, weight)], [field.z.size]
@@ -124,9 +126,10 @@ def _trace(field: Field, picks: np.ndarray, pairs: np.ndarray, steps: int) -> Fi
     table = xr.DataArray(np.hstack([picks, pairs]), dims=("pick", "column")).chunk()
     tiles = {"pick": min(_PICKS_PER_TASK, max(100, -(-len(picks) // 4))), "column": table.shape[1]}
     parts = blocks.scan_tiles(_trace_tile, table, tiles, {}, name="trace_rays", field=field.bare, steps=steps)
-    pairs, misfit, residual, derivatives, paths = zip(*parts, strict=True)
-    pairs, misfit, residual, paths = map(np.concatenate, (pairs, misfit, residual, paths))
-    return Fit(pairs, misfit, residual, scipy.sparse.vstack(derivatives, format="csr"), paths)
+    joins: list[Any] = [
+        scipy.sparse.vstack if name == "derivatives" else np.concatenate for name in Fit._fields
+    ]
+    return Fit(*(join(each) for join, each in zip(joins, zip(*parts, strict=True), strict=True)))
 
 
 def _trace_tile(tile: np.ndarray, start: Any, core: Any, *, field: Any, steps: int) -> Fit:
@@ -134,8 +137,8 @@ def _trace_tile(tile: np.ndarray, start: Any, core: Any, *, field: Any, steps: i
 
 
 def _scatter(fit: Fit) -> float:
-    """The misfit's standard deviation, from its median."""
-    return max(1.4826 * float(np.median(fit.misfit)), _LEAST_SCATTER)
+    """The misfit's standard deviation, from its lowest third, which outliers hardly change."""
+    return max(float(np.quantile(fit.misfit, 1 / 3)) / 0.4307, _LEAST_SCATTER)
 
 
 def _trust(fit: Fit, scatter: float) -> np.ndarray:
@@ -143,8 +146,13 @@ def _trust(fit: Fit, scatter: float) -> np.ndarray:
     return 1 / (1 + (fit.misfit / (_CAUCHY * scatter)) ** 2)
 
 
+def _least_trust(scatter: float) -> float:
+    """Below this a pick is hopeless, and counts as a constant: no rays fit it, so its misfit is erratic."""
+    return 1 / (1 + (max(_HOPELESS, 6 * scatter) / (_CAUCHY * scatter)) ** 2)
+
+
 def _loss(fit: Fit, weight: np.ndarray, scatter: float) -> float:
-    return -(_CAUCHY**2) * float(weight @ np.log(_trust(fit, scatter)))
+    return -(_CAUCHY**2) * float(weight @ np.log(np.maximum(_trust(fit, scatter), _least_trust(scatter))))
 
 
 def _misfit(fit: Fit, weight: np.ndarray) -> float:
@@ -162,7 +170,8 @@ def _update(
     def cost(field: Field, fit: Fit) -> float:
         return _loss(fit, weight, scatter) + float(np.sum((rows @ field.coefficients.ravel() - targets) ** 2))
 
-    scale = np.sqrt(weight * _trust(fit, scatter)) / scatter
+    trust = _trust(fit, scatter)
+    scale = np.sqrt(weight * trust * (trust > _least_trust(scatter))) / scatter
     matrix = scipy.sparse.vstack([scipy.sparse.diags_array(scale) @ fit.derivatives, rows], format="csr")
     pull = matrix.T @ np.concatenate([scale * fit.residual, targets - rows @ field.coefficients.ravel()])
     # Rays are short beside the line, so the normal equations are banded as they stand.
@@ -177,7 +186,9 @@ def _update(
         new = _trace(moved, picks, fit.pairs, steps)
         if (after := cost(moved, new)) < before:
             settled = share == 1 and (before - after < 0.01 * before or largest < 0.002)
-            return moved, new, bool(settled or change @ pull < 0.02 * before)
+            # A smaller scatter trusts the picks more, which gives the next update something to gain.
+            steady = _scatter(new) > 0.95 * scatter
+            return moved, new, bool(steady and (settled or change @ pull < 0.02 * before))
         share /= 3
     # No step helps. That is a minimum if little was promised, and a dead end otherwise.
     return field, fit, bool(change @ pull < 0.1 * before or largest < 0.002)

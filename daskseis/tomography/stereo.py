@@ -71,7 +71,7 @@ def stereotomography(
     Warns
     -----
     DaskseisWarning
-        If it has not converged, if the picks are few, or if no smooth model fits them.
+        If it has not converged, if the picks are few or many are outliers, or if no smooth model fits them.
 
     Examples
     --------
@@ -80,7 +80,8 @@ def stereotomography(
     >>> grids = np.meshgrid(np.arange(0, 2001, 200), [400, 700, 1000], [300])
     >>> midpoint, depth, half = (each.ravel() for each in grids)
     >>> path = np.hypot(depth, half)
-    >>> picks = pd.DataFrame({"source_x": midpoint - half, "receiver_x": midpoint + half, "time": path / 1250})
+    >>> picks = pd.DataFrame({"source_x": midpoint - half, "receiver_x": midpoint + half})
+    >>> picks["time"] = 2 * path / 2500
     >>> picks["receiver_slope"] = half / path / 2500
     >>> picks["source_slope"] = -picks.receiver_slope
     >>> model = stereotomography(picks, x=[1000], z=[500], v0=2000)
@@ -157,8 +158,8 @@ def _table(picks: Any, v0: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         )
     if len(table) < _FEWEST_PICKS:
         raise DaskseisError(
-            f"too few picks for a velocity model: {len(table)}, and it takes at least {_FEWEST_PICKS}. Lower the "
-            "thresholds of pick_events, and check that the CRS stack shows events."
+            f"too few picks for a velocity model: {len(table)}, and it takes at least {_FEWEST_PICKS}. Lower "
+            "the thresholds of pick_events, and check that the CRS stack shows events."
         )
     columns = {
         name: arguments.numbers(
@@ -191,13 +192,13 @@ def _table(picks: Any, v0: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         )
     if (ratio := np.median(np.abs(offset) / data[:, 6]) / v0) > 20:
         raise DaskseisError(
-            f"the picks' offsets are typically {ratio:.3g} times as far as v0 = {v0:g} reaches in their time. "
-            "Check that v0 is in m/s, and times in seconds."
+            f"the picks' offsets are typically {ratio:.3g} times as far as v0 = {v0:g} reaches in their "
+            "time. Check that v0 is in m/s, and times in seconds."
         )
     if np.mean(offset * (data[:, 5] - data[:, 2]) < 0) > 0.75:
         raise DaskseisError(
-            "most picks' times fall with offset, which no reflection's do. Slopes are the time's derivatives by "
-            "source_x and by receiver_x: check their signs, and that the two columns are not swapped."
+            "most picks' times fall with offset, which no reflection's do. Slopes are the time's derivatives "
+            "by source_x and by receiver_x: check their signs, and that the two columns are not swapped."
         )
     return data, weight[rows], rows
 
@@ -209,10 +210,8 @@ def _coverage(outcome: inversion.Outcome, x: np.ndarray, z: np.ndarray) -> np.nd
     legs = np.diff(paths, axis=1)
     edges, lengths = (field.x.points(3), field.z.points(3)), np.hypot(legs[..., 0], legs[..., 1]).ravel()
     shares = (np.arange(8) + 0.5) / 8
-    counts = sum(
-        np.histogram2d(*(paths[:, :-1] + share * legs).reshape(-1, 2).T, edges, weights=lengths)[0]
-        for share in shares
-    )
+    points = ((paths[:, :-1] + share * legs).reshape(-1, 2) for share in shares)
+    counts = sum(np.histogram2d(each[:, 0], each[:, 1], edges, weights=lengths)[0] for each in points)
     counts = scipy.ndimage.convolve(counts / (shares.size * field.z.size), np.ones((3, 3)), mode="constant")
     places = [3 * (values - axis.start) / axis.size - 0.5 for values, axis in ((x, field.x), (z, field.z))]
     return scipy.ndimage.map_coordinates(
@@ -230,8 +229,8 @@ def _report(
     if not outcome.converged:
         warn(
             f"stereotomography has not converged: the misfit went from {outcome.misfit[0]:.3g} to "
-            f"{outcome.misfit[-1]:.3g} in {len(outcome.misfit) - 1} iterations. Raise iterations or smoothing, "
-            "or look for bad picks."
+            f"{outcome.misfit[-1]:.3g} in {len(outcome.misfit) - 1} iterations. Raise iterations or "
+            "smoothing, or look for bad picks."
         )
     if independent < _FEW_INDEPENDENT:
         warn(
@@ -240,13 +239,19 @@ def _report(
         )
     if _single_horizon(outcome):
         warn(
-            "too few picks in depth: nearly everywhere they lie on one horizon, which cannot tell how velocity "
-            "changes with depth above it. Pick more events, or use the model only as an average to that horizon."
+            "too few picks in depth: nearly everywhere they lie on one horizon, which cannot tell how "
+            "velocity changes with depth above it. Pick more events, or use the model only as an average to "
+            "that horizon."
         )
     if outcome.scatter > _POOR_FIT:
         warn(
-            f"no smooth model fits these picks: they scatter by {outcome.scatter:.3g} nominal errors, where good "
-            "picks give about 1. Do not trust the velocities; look for picks on multiples or noise."
+            f"no smooth model fits these picks: they scatter by {outcome.scatter:.3g} nominal errors, where "
+            "good picks give about 1. Do not trust the velocities; look for picks on multiples or noise."
+        )
+    if (outliers := int((outcome.trust <= 0.1).sum())) > 0.15 * outcome.trust.size:
+        warn(
+            f"{outliers} of {outcome.trust.size} picks were set aside as outliers. If they line up (see "
+            "plot.model_rays) they may be multiples, and others like them may have slowed the model."
         )
     if not coverage.any():
         points = origin + length * outcome.fit.paths.reshape(-1, 2)

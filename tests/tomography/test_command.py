@@ -61,7 +61,7 @@ def test_the_plots_show_what_they_are_given(records):
     model = ds.stereotomography(picks, x=range(0, 1600, 50), z=range(0, 700, 50), v0=2000)
     strokes = ds.plot.event_picks(crs, picks).collections[-1]
     np.testing.assert_allclose(np.mean(strokes.get_segments(), axis=1), picks[["cmp", "t0"]])
-    assert np.median(strokes.get_array()) == pytest.approx(2000, rel=0.02)
+    assert np.ma.median(strokes.get_array()) == pytest.approx(2000, rel=0.02)
     ax = ds.plot.model_rays(model, rays=7)
     assert len(ax.collections[-1].get_segments()) == 14
     assert ax.yaxis_inverted()

@@ -96,6 +96,13 @@ def test_dead_traces_and_empty_bins_are_bridged(gathers):
     assert found.r_nip == pytest.approx(500, rel=0.03)
 
 
+def test_a_gap_wider_than_a_block_is_silent(gathers):
+    with dask.config.set({"daskseis.block-size": "10kB"}):
+        crs = ds.crs_stack(gathers.where(gathers.cmp < 500), v0=2000, midpoint_aperture=70)
+    assert not crs["stack"].sel(cmp=slice(600, None)).any()
+    assert at(crs, 400, np.hypot(200, 500) / 1000).coherence > 0.9
+
+
 def test_silence_gives_zeros(gathers):
     crs = ds.crs_stack(0 * gathers.isel(cmp=slice(20, 30)), v0=2000)
     assert not crs["stack"].any()

@@ -34,13 +34,15 @@ def test_prestack_picks_give_the_gradient_and_their_scatterers(picks, v0):
     np.testing.assert_allclose(model.ray_x[:, :, -1], picks[["source_x", "receiver_x"]], atol=0.5)
 
 
-def test_wild_picks_are_found_and_ignored(picks):
-    random, spoilt = np.random.default_rng(1), picks.copy()
+@pytest.mark.parametrize("seed", range(3))
+def test_wild_picks_are_found_and_ignored(seed):
+    random, spoilt = np.random.default_rng(seed + 1), gradient_picks(200, seed=seed)
     spoilt[["source_slope", "receiver_slope"]] += random.normal(0, 1e-6, (200, 2))
     wild = np.arange(200) % 5 == 0
     spoilt.loc[wild, "time"] *= random.uniform(1.3, 2, 40)
     spoilt.loc[::20, "source_slope"] = 2e-3  # No ray is this slow.
-    model = ds.stereotomography(spoilt, **GRID, v0=2000)
+    with pytest.warns(DaskseisWarning, match="40 of 200 picks were set aside"):
+        model = ds.stereotomography(spoilt, **GRID, v0=2000)
     assert error(model) < 0.015
     assert model.weight[wild].max() < 0.1 < model.weight[~wild].min()
 

@@ -52,8 +52,8 @@ def command(
 
     It makes a CRS stack, picks its events, inverts them by stereotomography, and migrates the records. --out
     (NAME.zarr or NAME.nc) gets the velocity, ray coverage, misfit, image and image gathers. Beside it go
-    NAME.png, the picks in NAME.csv, and the CRS stack and attributes in NAME.crs.zarr. --dry-run estimates the
-    CRS stack only. Statics must have been applied.
+    NAME.png, the picks in NAME.csv, and the CRS stack and attributes in NAME.crs.zarr. Statics must have
+    been applied. A dry run estimates the CRS stack only.
 
     \b
     daskseis tomography line.sgy --v0 2000 --out model.zarr
@@ -88,8 +88,10 @@ def command(
 
     # Migration needs a velocity under every station, whatever part of the line is imaged.
     whole = line.grid(crs, picks)
-    wanted = {name: whole[name] if options[name] is None else np.array(options[name]) for name in whole}
-    both = {name: np.union1d(whole[name], wanted[name]) for name in whole}
+    wanted: dict[str, Any] = {
+        name: whole[name] if options[name] is None else np.array(options[name]) for name in whole
+    }
+    both: dict[str, Any] = {name: np.union1d(whole[name], wanted[name]) for name in whole}
     model = ds.stereotomography(picks, **both, v0=v0, **given("cell_size", "smoothing", "iterations"))
     offset = line.offset_classes() if options["offset"] is None else options["offset"]
     images = ds.migrate_depth(survey, model["velocity"], **wanted, offset=offset)
@@ -103,10 +105,11 @@ def command(
     flatness = ds.gather_flatness(result["gathers"], surface=line.z[0])
     canvas.save(tomography.summary(crs, picks, result, line.z[0]), picture)
     covered = result["velocity"].where(result["coverage"] > 0)
+    verdict = "converged" if model.attrs["converged"] else "NOT CONVERGED"
     click.echo(
         f"{len(picks)} picks, {int((result['weight'] <= 0.1).sum())} of them outliers. Misfit "
-        f"{float(model['misfit'][0]):.2g} to {float(model['misfit'][-1]):.2g} in {model.sizes['iteration'] - 1} "
-        f"iterations: {'converged' if model.attrs['converged'] else 'NOT CONVERGED'}.\n"
+        f"{float(model['misfit'][0]):.2g} to {float(model['misfit'][-1]):.2g} in "
+        f"{model.sizes['iteration'] - 1} iterations: {verdict}.\n"
         f"Velocity {float(covered.min()):.4g} to {float(covered.max()):.4g} m/s where rays pass, which is "
         f"{float(covered.notnull().mean()):.0%} of the model. "
         f"Flatness of the image gathers {float(flatness.mean()):.2f}.\n"
