@@ -70,7 +70,7 @@ def _spacing(lines: np.ndarray) -> float:
     for lag in range(min(8, lines.shape[1] // 2), 0, -1):
         steps = np.linalg.norm(lines[:, lag:] - lines[:, :-lag], axis=-1) / lag
         if np.isfinite(steps).any():
-            return float(np.nanmedian(steps))
+            return float(np.nanmedian(steps)) or np.nan
     return np.nan
 
 
