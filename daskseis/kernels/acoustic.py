@@ -14,6 +14,7 @@ import scipy.sparse
 from daskseis.kernels import denormals, wavegrid
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.leapfrog import Clock
+from daskseis.kernels.shuffles import straddle
 from daskseis.kernels.simd import LANES, load, store
 
 LAYER = wavegrid.Layer(14)
@@ -25,6 +26,8 @@ _BAND = 2 * _HALO
 # The fields: pressure at even and odd steps, (velocity dt)^2, and two memories of the layer for each axis.
 _FIELDS = 7
 _SPEED, _SLOPE_Z, _CURVE_Z, _SLOPE_X, _CURVE_X = range(2, _FIELDS)
+# Compiled code cannot be interrupted, so it comes back after about this much work.
+_UPDATES_PER_CALL = 10**8
 
 
 def memory(axes: list[wavegrid.Axis]) -> int:
@@ -80,27 +83,43 @@ def solve(
         for inside in [np.flatnonzero(axis.depth() == 0)]
     )
     readings = np.empty((clock.readings, len(receivers)), np.float32)
-    for reading in range(clock.readings):
-        first, last = reading * clock.every, (reading + 1) * clock.every
-        _advance(state, first, last, stencils, layers, clear, free, emitter, signal)
-        readings[reading] = reader @ state[last % 2].ravel()
+    scheme = (stencils, layers, clear, free, emitter, signal)
+    table = (reader.indptr.astype(np.int64), reader.indices.astype(np.int64), reader.data)
+    batch = 1 + _UPDATES_PER_CALL // (velocity.size * clock.every)
+    for done in range(0, clock.readings, batch):
+        _record(state, done * clock.every, clock.every, scheme, table, readings[done : done + batch])
     return readings.T
 
 
 @inner
-def _slope(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
-    total = c[5] * (load(state, at + stride) - load(state, at - stride))
-    total += c[6] * (load(state, at + 2 * stride) - load(state, at - 2 * stride))
-    total += c[7] * (load(state, at + 3 * stride) - load(state, at - 3 * stride))
-    return total + c[8] * (load(state, at + 4 * stride) - load(state, at - 4 * stride))
+def _column(state: np.ndarray, at: int, stride: int) -> Any:
+    """The vector at `at`, and those 1 to 4 rows after and before it."""
+    one, two, three, four = stride, 2 * stride, 3 * stride, 4 * stride
+    after = load(state, at + one), load(state, at + two), load(state, at + three), load(state, at + four)
+    before = load(state, at - one), load(state, at - two), load(state, at - three), load(state, at - four)
+    return load(state, at), after, before
 
 
 @inner
-def _curvature(state: np.ndarray, at: int, stride: int, c: Any) -> Any:
-    total = c[0] * load(state, at) + c[1] * (load(state, at + stride) + load(state, at - stride))
-    total += c[2] * (load(state, at + 2 * stride) + load(state, at - 2 * stride))
-    total += c[3] * (load(state, at + 3 * stride) + load(state, at - 3 * stride))
-    return total + c[4] * (load(state, at + 4 * stride) + load(state, at - 4 * stride))
+def _row(state: np.ndarray, at: int) -> Any:
+    """The vector at `at`, and those 1 to 4 nodes after and before it."""
+    a, b, c = load(state, at - LANES), load(state, at), load(state, at + LANES)
+    after = straddle(b, c, 1), straddle(b, c, 2), straddle(b, c, 3), straddle(b, c, 4)
+    return b, after, (straddle(a, b, 15), straddle(a, b, 14), straddle(a, b, 13), straddle(a, b, 12))
+
+
+@inner
+def _slope(nodes: Any, c: Any) -> Any:
+    _, after, before = nodes
+    near = c[5] * (after[0] - before[0]) + c[6] * (after[1] - before[1])
+    return near + c[7] * (after[2] - before[2]) + c[8] * (after[3] - before[3])
+
+
+@inner
+def _curvature(nodes: Any, c: Any) -> Any:
+    here, after, before = nodes
+    near = c[0] * here + c[1] * (after[0] + before[0]) + c[2] * (after[1] + before[1])
+    return near + c[3] * (after[2] + before[2]) + c[4] * (after[3] + before[3])
 
 
 @inner
@@ -117,19 +136,26 @@ def _leap(state: np.ndarray, now: int, new: int, speed: int, laplacian: Any) -> 
 
 
 @kernel
-def _advance(
-    state: np.ndarray,
-    first: int,
-    last: int,
-    stencils: Any,
-    layers: Any,
-    clear: Any,
-    free: bool,
-    emitter: Any,
-    signal: np.ndarray,
-) -> None:
-    """Take the steps from `first` to `last` in one sweep down the grid."""
+def _record(state: np.ndarray, step: int, every: int, scheme: Any, table: Any, readings: np.ndarray) -> None:
+    """Fill `readings`, with `every` steps before each. `table` is the receivers' sparse matrix."""
     setting = denormals.flush()
+    starts, indices, weights = table
+    for reading in readings:
+        _advance(state, step, step + every, scheme)
+        step += every
+        pressure = state[step % 2].reshape(-1)
+        for receiver in range(reading.size):
+            total = np.float32(0)
+            for entry in range(starts[receiver], starts[receiver + 1]):
+                total += weights[entry] * pressure[indices[entry]]
+            reading[receiver] = total
+    denormals.restore(setting)
+
+
+@kernel
+def _advance(state: np.ndarray, first: int, last: int, scheme: Any) -> None:
+    """Take the steps from `first` to `last` in one sweep down the grid."""
+    stencils, layers, clear, free, emitter, signal = scheme
     (cz, cx), (layer_z, layer_x), ((top, bottom), (left, right)) = stencils, layers, clear
     starts, indices, weights = emitter
     rows, columns, stride = layer_z.shape[1], layer_x.shape[1], state.shape[2]
@@ -143,31 +169,33 @@ def _advance(
             for row in range(max(band + _HALO, 0), min(band + _HALO + _BAND, rows)):
                 a, b, start = layer_z[0, row], layer_z[1, row], (row + _HALO) * stride + LANES
                 for at in range(start, start + (columns if a != 0 else 0), LANES):
-                    _remember(flat, _SLOPE_Z * field + at, _slope(flat, now + at, stride, cz), a, b)
+                    _remember(flat, _SLOPE_Z * field + at, _slope(_column(flat, now + at, stride), cz), a, b)
             for row in range(max(band, 0), min(band + _BAND, rows)):
                 start = (row + _HALO) * stride + LANES
                 for side in (range(0, left, LANES), range(right, columns, LANES)):
                     for x in side:
                         ax, bx = load(layer_x, x), load(layer_x, columns + x)
-                        slope = _slope(flat, now + start + x, 1, cx)
+                        slope = _slope(_row(flat, now + start + x), cx)
                         _remember(flat, _SLOPE_X * field + start + x, slope, ax, bx)
             for row in range(max(band, 0), min(band + _BAND, rows)):
                 a, b, start = layer_z[0, row], layer_z[1, row], (row + _HALO) * stride + LANES
                 absorbing = row < top or row >= bottom
                 plain = left if absorbing else right
                 for at in range(start + left, start + plain, LANES):
-                    zz, xx = _curvature(flat, now + at, stride, cz), _curvature(flat, now + at, 1, cx)
+                    zz = _curvature(_column(flat, now + at, stride), cz)
+                    xx = _curvature(_row(flat, now + at), cx)
                     _leap(flat, now + at, new + at, _SPEED * field + at, zz + xx)
                 for side in (range(0, left, LANES), range(plain, columns, LANES)):
                     for x in side:
                         at = start + x
-                        zz, xx = _curvature(flat, now + at, stride, cz), _curvature(flat, now + at, 1, cx)
+                        zz = _curvature(_column(flat, now + at, stride), cz)
+                        xx = _curvature(_row(flat, now + at), cx)
                         if absorbing:
-                            zz += _slope(flat, _SLOPE_Z * field + at, stride, cz)
+                            zz += _slope(_column(flat, _SLOPE_Z * field + at, stride), cz)
                             zz += _remember(flat, _CURVE_Z * field + at, zz, a, b)
                         if x < left or x >= right:
                             ax, bx = load(layer_x, x), load(layer_x, columns + x)
-                            xx += _slope(flat, _SLOPE_X * field + at, 1, cx)
+                            xx += _slope(_row(flat, _SLOPE_X * field + at), cx)
                             xx += _remember(flat, _CURVE_X * field + at, xx, ax, bx)
                         _leap(flat, now + at, new + at, _SPEED * field + at, zz + xx)
                 for entry in range(starts[row], starts[row + 1]):
@@ -175,4 +203,3 @@ def _advance(
                 if free and 0 < row <= _HALO:
                     for at in range(new + start, new + start + columns, LANES):
                         store(flat, at - 2 * row * stride, 0 - load(flat, at))
-    denormals.restore(setting)
