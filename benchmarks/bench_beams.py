@@ -1,9 +1,9 @@
 """Diffraction beams.
 
-One shot into 300 unevenly spaced receivers, 1,000 samples at 1 ms, on a 300 x 300 grid of 4 m cells. Ours is the
-public call on a lazy survey, from building the graph to the computed result. The peer is the adjoint of PyLops'
-`Kirchhoff` with its Numba engine and its travel-time tables built beforehand. Each has one core unless stated.
-Errors are against the closed-form sum of a 50 Hz Ricker wavelet, over the whole grid.
+One shot into 300 unevenly spaced receivers, 1,000 samples at 1 ms, on a 300 x 300 grid of 4 m cells. Ours is
+the public call on a lazy survey, from building the graph to the computed result. The peer is the adjoint of
+PyLops' `Kirchhoff` with its Numba engine and its travel-time tables built beforehand. Each has one core
+unless stated. Errors are against the closed-form sum of a 50 Hz Ricker wavelet, over the whole grid.
 """
 
 import warnings
@@ -49,7 +49,18 @@ def run():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         stations = np.array([[600.0], [0.0]]), np.array([RECEIVERS, 0 * RECEIVERS])
-        peer = Kirchhoff(AXIS, AXIS, TIME, *stations, 4500.0, np.ones(1), 0, engine="numba", dtype="float32")
+        peer = Kirchhoff(
+            AXIS,
+            AXIS,
+            TIME,
+            *stations,
+            4500.0,
+            np.ones(1),
+            0,
+            mode="analytic",
+            engine="numba",
+            dtype="float32",
+        )
     traces = survey.values.ravel()
     even = record([600.0], AXIS)
     section = ds.from_arrays(

@@ -48,8 +48,15 @@ def in_memory(array: Labelled) -> np.ndarray:
     """The values of a coordinate. `DataArray.chunk` wraps those in Dask too; this runs no job for them."""
     if not is_lazy(array):
         return array.values
+    data = array.data
+    if len(data.dask.layers) == 1:  # Most often the graph just holds the blocks.
+        pieces = np.empty(data.numblocks, object)
+        for index in np.ndindex(data.numblocks):
+            pieces[index] = data.dask[data.name, *index]
+        if all(isinstance(piece, np.ndarray) for piece in pieces.flat):
+            return np.block(pieces.tolist())
     try:
-        return array.data.compute(scheduler="synchronous", callbacks=[])
+        return data.compute(scheduler="synchronous", callbacks=[])
     except Exception:  # Persisted on a cluster, so only its scheduler can fetch them.
         return array.values
 
@@ -233,7 +240,7 @@ def _on_tile(tile: np.ndarray, kernel: Any, lengths: Any, depths: Any, block_id:
 
 
 def even_chunks(size: int, longest: float) -> tuple[int, ...]:
-    """The fewest chunks no longer than `longest`: equal but for the last, as Zarr needs, and as short as can be."""
+    """The fewest chunks no longer than `longest`, as short as can be, and equal but for the last."""
     count = -(-size // max(1, int(longest)))
     whole, rest = divmod(size, -(-size // count))
     return (-(-size // count),) * whole + (rest,) * (rest > 0)

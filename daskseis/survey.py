@@ -208,14 +208,18 @@ def standard(survey: xr.DataArray) -> xr.DataArray:
             survey = survey.assign_coords({dim: np.arange(1, survey.sizes[dim] + 1)})
     survey = survey if survey.dims == DIMS else survey.transpose(*DIMS)
     survey = survey if survey.dtype == np.float32 else survey.astype(np.float32)
-    mended = {}
-    for name in (*SOURCE, *RECEIVER):
-        dims = DIMS[:1] if name in SOURCE else DIMS[:2]
-        old = survey.coords.variables.get(name, xr.Variable((), np.nan))
-        if old.dims != dims or old.dtype != np.float64 or blocks.is_lazy(old):
+    survey, mended = survey.copy(deep=False), {}
+    for name in (*SOURCE, *RECEIVER, "live"):
+        dims, dtype = DIMS[:1] if name in SOURCE else DIMS[:2], bool if name == "live" else np.float64
+        old = survey.coords.variables.get(name)
+        if old is not None and old.dims == dims and old.dtype == dtype:
+            old.data = blocks.in_memory(old)
+        elif name == "live":
+            mended[name] = xr.Variable(dims, live_traces(survey).values, attributes(name))
+        else:
+            old = xr.Variable((), np.nan) if old is None else old
             mended[name] = _position(name, old, {dim: survey.sizes[dim] for dim in dims})
-    live = live_traces(survey)
-    return survey.assign_coords({**mended, "live": (live.dims, live.values, attributes("live"))})
+    return survey.assign_coords(mended) if mended else survey
 
 
 def _position(name: str, old: xr.Variable, sizes: dict[str, int]) -> xr.Variable:

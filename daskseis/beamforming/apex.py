@@ -90,8 +90,8 @@ def _is_stacked(survey: xr.DataArray, stations: np.ndarray) -> bool:
     offset = geometry.distance(survey).values[live].max()
     if offset > 0.01 * np.ptp(stations[live][:, :3], axis=0).max() / live.sum():
         raise DaskseisError(
-            f"with one receiver per shot, apex_power needs a zero-offset section, but offsets reach {offset:g} m. "
-            "Use beam_power, which takes any geometry."
+            "with one receiver per shot, apex_power needs a zero-offset section, but offsets reach "
+            f"{offset:g} m. Use beam_power, which takes any geometry."
         )
     return True
 
@@ -123,11 +123,11 @@ class _ApexBeam:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Summed parts (part, velocity, apex, time), and the summed weight (apex, 1)."""
         samples, live = usable(block, stations[:, 3] > 0)
-        weights = np.float32(stations[:, 3] * live)
+        weights = (stations[:, 3] * live).astype(np.float32)
         distance = np.sqrt(sum((apexes[:, np.newaxis, axis] - stations[:, axis]) ** 2 for axis in range(3)))
         shares = np.where(distance <= self.aperture, weights, np.float32(0))
         count, rate = samples.shape[-1], measures.OVERSAMPLE / self.dt
-        times = np.float32(self.t0 * rate + measures.OVERSAMPLE * np.arange(-(-count // LANES) * LANES))
+        times = np.arange(-(-count // LANES) * LANES, dtype=np.float32) * measures.OVERSAMPLE + self.t0 * rate
         curve = (times, self.t0 * rate, self.legs, self.parabola)
         rows = summation.prepare(samples, measures.OVERSAMPLE, analytic=self.parts > 1)
         lattice = _lattice(stations, apexes) if self.parts < 3 else None
@@ -144,7 +144,7 @@ class _ApexBeam:
                 row = rows[:, part] * weights[:, np.newaxis]
                 apex.even_spacing(row, spacing * rate / speed, first, reach, *curve, sums[part, which])
         if self.parts == 3:
-            sums[2] += (shares @ measures.water_level(samples, np.float32(1)))[:, np.newaxis]
+            sums[2] += measures.water_level(samples, shares).sum(axis=1, keepdims=True)
         sums[..., times < -1e-3] = 0
         return sums[..., :count], shares.sum(axis=1, keepdims=True)
 

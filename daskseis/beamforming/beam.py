@@ -31,7 +31,7 @@ _PREPARE_COST = 2e-8
 def beam_power(
     survey: xr.DataArray,
     *,
-    velocity: ArrayLike | xr.Dataset,
+    velocity: Any,
     x: ArrayLike,
     z: ArrayLike,
     y: ArrayLike | None = None,
@@ -48,7 +48,7 @@ def beam_power(
     Parameters
     ----------
     velocity
-        One velocity in m/s; a list to sweep; or a model, a DataArray along x, y or z, for first-arrival times.
+        One velocity in m/s; a list to sweep; or a model, which is a DataArray along x, y or z.
     x, y, z
         Grid axes in metres; z points down. With no `y`, x is distance along the survey's line.
     measure
@@ -88,7 +88,7 @@ def beam_power(
 
     steering: Steering
     if isinstance(velocity, xr.Dataset) or set(getattr(velocity, "dims", ())) & {"x", "y", "z", "time"}:
-        grid = {name: frame.coords.get(name) for name in "xyz"}
+        grid: dict[str, Any] = {name: frame.coords.get(name) for name in "xyz"}
         medium, mesh = traveltimes.prepare_model(velocity, frame.stations(), origin=frame.origin, **grid)
         steering, speeds, labels = ThroughModel(*settings, mesh), 1 / medium.values, {}
     else:
@@ -100,7 +100,7 @@ def beam_power(
 
     coords = labels | frame.coords
     if shots == "keep":
-        coords |= {name: each.variable for name, each in survey.coords.items() if each.dims == ("shot",)}
+        coords |= {str(name): each.variable for name, each in survey.coords.items() if each.dims == ("shot",)}
     attrs: dict[str, Any] = measures.describe(survey, measure, "beam") | {"shots": shots}
     attrs["spread"] = Spread.sample(frame, shots == "coherent", reach, float(survey["time"][-1])).to_text()
     if shots == "incoherent":

@@ -14,8 +14,8 @@ from daskseis.labels import attributes, step
 def best_velocity(scan: xr.DataArray) -> xr.Dataset:
     """Reduce a velocity scan to its highest ``power`` at each point, and the ``velocity`` that gives it.
 
-    It is lazy and never holds the whole scan. A signed scan is ranked by its absolute value. Where a point has
-    no power at any velocity, its velocity is NaN.
+    It is lazy and never holds the whole scan. A signed scan is ranked by its absolute value. Where a point
+    has no power at any velocity, its velocity is NaN.
 
     Examples
     --------

@@ -85,7 +85,7 @@ def _other_ground(points: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def _ridge_tops(peaks: pd.DataFrame) -> pd.DataFrame:
-    """Follow each peak uphill through neighbouring velocities. The top takes its ridge's best significance."""
+    """Follow each peak uphill through the velocities. The top takes its ridge's best significance."""
     points, widths = _places(peaks)
     uphill = np.arange(len(peaks))
     slices = [rows for _, rows in sorted(peaks.groupby("velocity").indices.items())]
@@ -105,8 +105,8 @@ def _ridge_tops(peaks: pd.DataFrame) -> pd.DataFrame:
 def _companions(peaks: pd.DataFrame, targets: np.ndarray) -> np.ndarray:
     """Which peaks continue a row of `targets`: at its depth and velocity, close by, and not much weaker.
 
-    In a row each target stands in the wings of the others, which pass for noise. Pure noise has no row to begin
-    with, so admitting companions adds nothing to its false alarms.
+    In a row each target stands in the wings of the others, which pass for noise. Pure noise has no row to
+    begin with, so admitting companions adds nothing to its false alarms.
     """
     points, widths = _places(peaks)
     power = peaks["power"].to_numpy()

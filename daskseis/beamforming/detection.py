@@ -22,8 +22,8 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
     """Find the scatterers in a result of `beam_power` or `best_velocity`. This computes, tile by tile.
 
     A target is a peak that stands out from the noise around it, and that is too strong to be a sidelobe of
-    stronger targets or their image at another velocity. A peak on the edge of the grid is not a position, so it
-    is left out, with a warning if it outshines every target.
+    stronger targets or their image at another velocity. A peak on the edge of the grid is not a position, so
+    it is left out, with a warning if it outshines every target.
 
     Parameters
     ----------
@@ -36,10 +36,10 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
     -------
     DataFrame
         One row per target, strongest first: the grid point ``x``, ``[y]``, ``z`` (with ``easting`` and
-        ``northing`` if the scan has them); ``[velocity]``; ``power``; ``width_x``, ``[width_y]``, ``width_z``,
-        the full widths at a quarter of that power; ``sidelobe_ratio``, the highest first sidelobe along the axes
-        over that power; and ``significance``, minus log10 of the number of such peaks that noise alone would
-        put in the whole scan.
+        ``northing`` if the scan has them); ``[velocity]``; ``power``; ``width_x``, ``[width_y]``,
+        ``width_z``, the full widths at a quarter of that power; ``sidelobe_ratio``, the highest first
+        sidelobe along the axes over that power; and ``significance``, minus log10 of the number of such peaks
+        that noise alone would put in the whole scan.
     """
     threshold = arguments.number("threshold", threshold)
     scan, fastest = _as_scan(power)
@@ -71,7 +71,7 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
 
 
 def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArray | None]:
-    """The map with dims (velocity, x, y, z), rising; and its velocity per point, if it is a best-velocity map."""
+    """The map with dims (velocity, x, y, z), rising; and for a best-velocity map, its velocities."""
     if not isinstance(power, xr.DataArray | xr.Dataset) or not {"x", "z"} <= set(power.coords):
         raise DaskseisError("detect needs a result of beam_power or best_velocity, with x and z coordinates.")
     for dim in set(power.dims) - {"velocity", *_AXES}:
@@ -90,9 +90,7 @@ def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArr
     fastest = None
     if isinstance(power, xr.Dataset):
         if not {"power", "velocity"} <= set(power.data_vars):
-            raise DaskseisError(
-                f"a Dataset needs 'power' and 'velocity', as from best_velocity, not {list(power)}."
-            )
+            raise DaskseisError(f"a Dataset needs 'power' and 'velocity', not {list(power)}.")
         # Power and velocity come from one sweep, which would otherwise run once for each.
         power = power.persist() if power.nbytes <= 16 * blocks.block_bytes() else power
         power, fastest = power["power"].assign_attrs(power.attrs), power["velocity"]
@@ -113,7 +111,7 @@ def _candidates(scan: xr.DataArray, threshold: float) -> pd.DataFrame:
     flat = min(scan.shape[1:]) == 1
     side, halo = (512, 96) if flat else (112, 32)
     cells = np.prod([min(size, side + 2 * halo) for size in scan.shape[1:]])
-    longest = max(scan.chunksizes.get("velocity", (8,)))
+    longest: Any = max(scan.chunksizes.get("velocity", (8,)))
     tables = blocks.scan_tiles(
         _tile_peaks,
         scan,

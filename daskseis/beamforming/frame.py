@@ -60,7 +60,7 @@ def trace_weights(survey: xr.DataArray, weights: ArrayLike | xr.DataArray | None
         values = np.where(live, np.broadcast_to(values, live.shape), 0)
     except (KeyError, ValueError):
         raise DaskseisError(
-            f"weights of shape {np.shape(weights)} do not match the survey's (shot, receiver) = {live.shape}. "
+            f"weights of shape {np.shape(weights)} do not match (shot, receiver) = {live.shape}. "
             "Give one weight per receiver or per trace."
         ) from None
     if arguments.numbers("weights", values).min() < 0 or not values.any():
@@ -124,14 +124,14 @@ def require_reach(survey: xr.DataArray, frame: Frame, speeds: tuple[float, float
     )
     if soonest > end:
         raise DaskseisError(
-            f"the record is too short to reach the grid: it ends at {end:.4g} s, and at {speeds[1]:g} m/s the "
-            f"first echo from the grid takes at least {soonest:.4g} s. The stations lie at {where} (z points "
-            "down). Move the grid, or check the velocity's units."
+            f"the record is too short to reach the grid: it ends at {end:.4g} s, and at {speeds[1]:g} m/s "
+            f"the first echo from the grid takes at least {soonest:.4g} s. The stations lie at {where} (z "
+            "points down). Move the grid, or check the velocity's units."
         )
     if latest < t0:
         raise DaskseisError(
-            f"the record starts at {t0:.4g} s, after the last echo from the grid ({latest:.4g} s). Deepen the "
-            "grid, or check the velocity's units."
+            f"the record starts at {t0:.4g} s, after the last echo from the grid ({latest:.4g} s). Deepen "
+            "the grid, or check the velocity's units."
         )
     raise DaskseisError(
         f"no receiver is within the aperture of the grid (the stations lie at {where}). Widen the aperture."

@@ -19,10 +19,10 @@ _MOST_CELLS = {2: 1000, 3: 128}
 def choose_grid(survey: xr.DataArray, *, velocity: ArrayLike) -> dict[str, np.ndarray]:
     """Axes ``x``, ``z`` and, for an areal spread, ``y``, to pass to `beam_power`. This reads a few traces.
 
-    The grid lies under the stations, or beside a borehole. It goes as deep as the record reaches at the middle
-    velocity, but no deeper than one and a half times the stations' extent, beyond which a beam hardly focuses.
-    Steps are round numbers near a twelfth of the mean wavelength at the slowest velocity (an eighth in 3-D), and
-    larger where an axis would have over 1,000 cells (128 in 3-D).
+    The grid lies under the stations, or beside a borehole. It goes as deep as the record reaches at the
+    middle velocity, but no deeper than one and a half times the stations' extent, beyond which a beam hardly
+    focuses. Steps are round numbers near a twelfth of the mean wavelength at the slowest velocity (an eighth
+    in 3-D), and larger where an axis would have over 1,000 cells (128 in 3-D).
     """
     survey = standard(survey)
     speeds = arguments.axis("velocity", velocity, above_zero=True)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments
+from daskseis.kernels import beams
 
 OVERSAMPLE = 2
 """Traces are resampled to half their sample interval before they are interpolated linearly."""
@@ -29,17 +30,13 @@ def water_level(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def finish(sums: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The measure, from the parts `sums` (part, ...) and the summed weight; zero where no trace counts."""
+    """The measure, from the parts `sums` (part, velocity, ...) and the summed weight; zero where that is."""
     scale = np.divide(1, weight, out=np.zeros(np.shape(weight), np.float32), where=weight > 0)
-    result = sums[0] * scale
-    if len(sums) == 1:
-        return result
-    result *= result
-    result += np.square(sums[1] * scale)
-    if len(sums) == 2:
-        return result
-    energy = sums[2] * scale
-    return np.minimum(np.divide(result, energy, out=np.zeros_like(result), where=energy > 0), 1)
+    scale = np.broadcast_to(scale, (*sums.shape[2:-1], 1)).flatten()
+    lines = np.ascontiguousarray(sums).reshape(len(sums), -1, scale.size, sums.shape[-1])
+    result = np.empty(sums.shape[1:], np.float32)
+    beams.measure(lines, scale, result.reshape(lines.shape[1:]))
+    return result
 
 
 def describe(survey: xr.DataArray, measure: str, kind: str) -> dict[str, str]:

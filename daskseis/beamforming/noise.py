@@ -21,8 +21,8 @@ CELLS_NEARBY = 500
 class Noise:
     """The beam power of Gaussian noise is exponentially distributed, with a mean that varies over the grid.
 
-    An average of several beams, or the best of several velocities, scatters less: it is taken to follow a gamma
-    distribution, whose shape is read from the map but is at most `shape`.
+    An average of several beams, or the best of several velocities, scatters less: it is taken to follow a
+    gamma distribution, whose shape is read from the map but is at most `shape`.
     """
 
     cells: float

@@ -30,8 +30,8 @@ def refine_targets(
 ) -> pd.DataFrame:
     """Detect targets in a coarse scan, then sweep `factor` times more finely around each. This computes.
 
-    A fine sweep spans a coarse velocity step to each side, and the positions that go with that. While its peak
-    lies at an edge it moves on, but never outside the coarse scan.
+    A fine sweep spans a coarse velocity step to each side, and the positions that go with that. While its
+    peak lies at an edge it moves on, but never outside the coarse scan.
 
     Parameters
     ----------
@@ -90,9 +90,7 @@ def refine_targets(
     return targets.drop_duplicates(list(coarse), ignore_index=True)
 
 
-def _box(
-    target: pd.Series, coarse: dict[str, np.ndarray], factor: int, datum: float
-) -> dict[str, np.ndarray]:
+def _box(target: pd.Series, coarse: dict[str, np.ndarray], factor: int, datum: float) -> dict[str, Any]:
     """Fine axes around a target, on a lattice that includes the coarse one."""
     box = {}
     share = 0.0

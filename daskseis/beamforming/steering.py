@@ -46,7 +46,7 @@ class Steering(ABC):
 
     @abstractmethod
     def costs(self, medium: np.ndarray, velocities: int) -> tuple[float, float]:
-        """Rough seconds per trace and point, and further seconds per trace, in a task of so many velocities."""
+        """Rough seconds per trace and point, and further seconds per trace, for so many velocities."""
 
     @abstractmethod
     def sums(

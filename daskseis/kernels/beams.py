@@ -17,10 +17,11 @@ import numpy as np
 from daskseis.kernels import simd
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
-from daskseis.kernels.summation import PAD, fetch
+from daskseis.kernels.summation import PAD, fetch, fetch_close
 
 _STRIP = 4
-_TILE = 100
+_TILE, _SMALL_TILE = 100, 32
+"""Sides of tiles that fit the second cache with 32 velocities, and the first with one."""
 _GROUP = 8
 """Traces added per pass over a tile's sums."""
 _ROW = 2 * LANES
@@ -35,10 +36,10 @@ def _aligned(size: int) -> np.ndarray:
 
 
 @kernel
-def _tiles(columns: int, depths: int) -> np.ndarray:
+def _tiles(columns: int, depths: int, side: int) -> np.ndarray:
     """First column, column count, first depth and depth count of each tile."""
-    down = -(-depths // _TILE)
-    across = -(-columns // (_TILE * _TILE // -(-depths // down)))
+    down = -(-depths // side)
+    across = -(-columns // (side * side // -(-depths // down)))
     tiles = np.empty((across * down, 4), np.int64)
     for i in range(across):
         for k in range(down):
@@ -95,7 +96,7 @@ def _distance(points: np.ndarray, slot: int, x: float, y: float, z: float) -> tu
     east, north = simd.load(points, slot) - x, simd.load(points, size + slot) - y
     down = simd.load(points, 2 * size + slot) - z
     level = east * east + north * north
-    return simd.sqrt(level + down * down), level
+    return simd.root(level + down * down), level
 
 
 @inner
@@ -120,10 +121,10 @@ def add_fetched(
 ) -> None:
     """Add one prepared trace, read at sixteen positions, to as many parts as `sums` (part, point) has."""
     parts, size = sums.shape
-    real = fetch(rows, trace * rows.shape[1], position)
+    real = fetch_close(rows, trace * rows.shape[1], position)
     simd.store(sums, slot, simd.load(sums, slot) + weight * real)
     if parts > 1:
-        imaginary = fetch(rows, trace * 2 + 1, position)
+        imaginary = fetch_close(rows, trace * 2 + 1, position)
         simd.store(sums, size + slot, simd.load(sums, size + slot) + weight * imaginary)
         if parts > 2:
             energy = weight * (real * real + imaginary * imaginary)
@@ -145,7 +146,7 @@ def one_velocity(
     """Fill velocity number `which`. A path of length d is read at position ``d * rate - start``."""
     parts = sums.shape[0]
     limit, shift = np.float32(aperture**2), np.float32(PAD - start)
-    for tile in _tiles(columns.shape[1], z.size):
+    for tile in _tiles(columns.shape[1], z.size, _SMALL_TILE):
         points = _points(columns, z, tile)
         box, size = _bounds(points), points.shape[1]
         total, leg = _aligned(parts * size).reshape(parts, size), _aligned(size)
@@ -258,7 +259,7 @@ def many_velocities(
     index, shares = _aligned(_GROUP * LANES).view(np.int32), _aligned(_GROUP * _ROW)
     members = np.zeros((_GROUP, 8), np.float32)
 
-    for tile in _tiles(columns.shape[1], z.size):
+    for tile in _tiles(columns.shape[1], z.size, _TILE):
         points = _points(columns, z, tile)
         box, size = _bounds(points), points.shape[1]
         diagonal = np.sqrt(sum([(box[1, axis] - box[0, axis]) ** 2 for axis in range(3)]))
@@ -348,12 +349,31 @@ def along_tables(
     whole vectors.
     """
     size, limit = sums.shape[1], np.float32(aperture**2)
-    for first in range(0, size, _TILE * LANES * 4):
+    for first in range(0, size, _TILE**2 // LANES * LANES):
         for n in range(len(numbers)):
             trace, source, receiver = numbers[n, 0], numbers[n, 1] * size, numbers[n, 2] * size
             x, y, weight = traces[trace, 3], traces[trace, 4], traces[trace, 6]
-            for slot in range(first, min(first + _TILE * LANES * 4, size), LANES):
+            for slot in range(first, min(first + _TILE**2 // LANES * LANES, size), LANES):
                 east, north = simd.load(columns, slot) - x, simd.load(columns, size + slot) - y
                 position = simd.load(times, source + slot) + simd.load(times, receiver + slot) + (PAD - start)
                 share = simd.at_most(east * east + north * north, limit) * weight
                 add_fetched(sums, slot, rows, trace, position, share)
+
+
+@kernel
+def measure(sums: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    """Amplitude, power or semblance, by the number of parts; `scale` (column) turns sums into means."""
+    for which in range(sums.shape[1]):
+        for column in range(sums.shape[2]):
+            real, line, factor = sums[0, which, column], out[which, column], scale[column]
+            if len(sums) == 1:
+                for k in range(line.size):
+                    line[k] = real[k] * factor
+                continue
+            imaginary = sums[1, which, column]
+            for k in range(line.size):
+                line[k] = (real[k] * factor) ** 2 + (imaginary[k] * factor) ** 2
+            if len(sums) == 3:
+                energy = sums[2, which, column]
+                for k in range(line.size):
+                    line[k] = min(line[k] / (energy[k] * factor), 1) if energy[k] * factor > 0 else 0

@@ -5,6 +5,8 @@ Maps are (x, y, z); any axis may have length one. Widths and reaches are in cell
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from daskseis.kernels.jit import inner, kernel
@@ -32,7 +34,7 @@ _TRIALS_PER_LOOK = 4.0
 
 
 @inner
-def _at(power: np.ndarray, i: int, j: int, k: int, axis: int, step: int) -> float:
+def _at(power: np.ndarray, i: int, j: int, k: int, axis: int, step: int) -> Any:
     """The value `step` cells along `axis`; -1 outside the map."""
     i, j, k = i + step * (axis == 0), j + step * (axis == 1), k + step * (axis == 2)
     inside = 0 <= i < power.shape[0] and 0 <= j < power.shape[1] and 0 <= k < power.shape[2]
@@ -152,10 +154,10 @@ def _surroundings(
 ) -> None:
     """Describe the noise around a peak.
 
-    Where its level changes, a window centred on the peak takes in quieter ground. So besides its ``level``, it is
-    read on every side of the peak and in long strips through it, and ``loud`` is the highest reading.
-    ``scatter`` is the ratio of the two quantiles, ``looks`` the count of independent values in the window, and
-    ``trials`` the share of the map's cells that count as separate chances for a peak of this width.
+    Where its level changes, a window centred on the peak takes in quieter ground. So besides its ``level``,
+    it is read on every side of the peak and in long strips through it, and ``loud`` is the highest reading.
+    ``scatter`` is the ratio of the two quantiles, ``looks`` the count of independent values in the window,
+    and ``trials`` the share of the map's cells that count as separate chances for a peak of this width.
     """
     most = 32 if min(power.shape) == 1 else 10
     # Broadband noise frays a weak target into narrow peaks, whose own windows would lie within its lobe.
@@ -189,7 +191,8 @@ def _surroundings(
 def find(power: np.ndarray, core: np.ndarray, screen: float, bright: float) -> np.ndarray:
     """A row of `FIELDS` for each peak within `core` (axis, start or stop) that stands out.
 
-    A peak is passed over unless it is `screen` times higher than a good part of its surroundings, or reaches `bright`.
+    A peak is passed over unless it is `screen` times higher than a good part of its surroundings, or reaches
+    `bright`.
     """
     table, count = np.empty((64, _COLUMNS)), 0
     centre, width, sides = np.empty(3, np.int64), np.empty(3), np.empty((3, 2))

@@ -52,3 +52,11 @@ def fetch(rows: np.ndarray, row: int, position: Any) -> Any:
     length = rows.shape[-1]
     inside = simd.minimum(simd.maximum(position, 0), length - PAD)
     return simd.interpolate(rows, row * length, inside)
+
+
+@inner
+def fetch_close(rows: np.ndarray, row: int, position: Any) -> Any:
+    """`fetch`, faster where the positions mostly lie close together, and a little slower where not."""
+    length = rows.shape[-1]
+    inside = simd.minimum(simd.maximum(position, 0), length - PAD)
+    return simd.interpolate_close(rows, row * length, inside, length)

@@ -47,8 +47,8 @@ def beam_map(
 ) -> Axes:
     """Draw power against x and depth, with the `targets` from `detect` ringed and numbered.
 
-    A sweep is shown at each point's best velocity; select one velocity to see its map. A volume is shown by its
-    highest power along y or, with `plan`, along z. `style` goes to Matplotlib's ``pcolormesh``.
+    A sweep is shown at each point's best velocity; select one velocity to see its map. A volume is shown by
+    its highest power along y or, with `plan`, along z. `style` goes to Matplotlib's ``pcolormesh``.
     """
     power = _power(scan)
     down, hidden = ("y", "z") if plan else ("z", "y")
@@ -138,7 +138,7 @@ def _along_ridge(scan: xr.DataArray, target: pd.Series) -> xr.DataArray:
 
 
 def sweep(scan: xr.DataArray | xr.Dataset, targets: pd.DataFrame) -> Figure:
-    """The summary of a sweep: the map at the first target's velocity, its profile, and power against velocity."""
+    """A summary: the map at the first target's velocity, its profile, and power against velocity."""
     power = _power(scan)
     swept = power.sizes.get("velocity", 1) > 1
     panels: Any = [

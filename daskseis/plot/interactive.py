@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from bokeh.models import ColumnDataSource, LinearColorMapper, Range1d, Title
+from bokeh.models import ColumnDataSource, LinearColorMapper
 from bokeh.palettes import Greys256, Magma256
 from bokeh.plotting import figure
 from numpy.typing import ArrayLike
@@ -32,8 +32,8 @@ def viewer(
 ) -> Any:
     """A shot record beside its beam map, with sliders for shot and velocity. It needs the ``viewer`` extra.
 
-    Moving a slider computes only the map that is shown. The result is a Panel layout: end a notebook cell with
-    it, or call its ``show(address="127.0.0.1")`` to open a browser tab.
+    Moving a slider computes only the map that is shown. The result is a Panel layout: end a notebook cell
+    with it, or call its ``show(address="127.0.0.1")`` to open a browser tab.
 
     Parameters
     ----------
@@ -127,11 +127,16 @@ class _Picture:
 
     def __init__(self, across_label: str, down_label: str, across: np.ndarray, down: np.ndarray) -> None:
         (left, right), (top, bottom) = (self._edges(axis) for axis in (across, down))
-        self._title = Title(text="")
-        self.figure = figure(
-            title=self._title, width=470, height=470, x_axis_label=across_label, y_axis_label=down_label
+        new_figure: Any = figure  # Bokeh's annotations leave out arguments that it documents.
+        self.figure = new_figure(
+            title=" ",
+            width=470,
+            height=470,
+            x_axis_label=across_label,
+            y_axis_label=down_label,
+            x_range=(left, right),
+            y_range=(bottom, top),
         )
-        self.figure.update(x_range=Range1d(left, right), y_range=Range1d(bottom, top))
         self._source, self._colours = ColumnDataSource({"image": []}), LinearColorMapper()
         box = {"x": left, "y": top, "dw": right - left, "dh": bottom - top}
         self.figure.image("image", **box, source=self._source, color_mapper=self._colours)
@@ -146,4 +151,4 @@ class _Picture:
         signed, limit = bool((values < 0).any()), float(np.percentile(np.abs(values), clip)) or 1.0
         self._colours.update(palette=Greys256[::-1] if signed else Magma256, low=-limit * signed, high=limit)
         self._source.data = {"image": [np.ascontiguousarray(values.T, np.float32)]}
-        self._title.text = title
+        self.figure.title.text = title

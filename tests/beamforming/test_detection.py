@@ -19,7 +19,7 @@ def places(targets, columns="x z"):
 
 
 def blobs(*spots, shape=(200, 150)):
-    """Gaussian peaks (x, z, height) in unit exponential noise; a quarter of the peak lies 20 m and 10 m out."""
+    """Gaussian peaks (x, z, height), 40 m by 20 m at a quarter of the peak, in exponential noise."""
     x, z = np.arange(shape[0]) * 4.0, np.arange(shape[1]) * 2.0
     power = np.random.default_rng(0).exponential(size=shape)
     for at_x, at_z, height in spots:

@@ -38,7 +38,9 @@ def command(out: Path | None, overwrite: bool) -> None:
 
     model = ds.modelling
     empty = model.acquisition(source_x=[200, 600, 1000], receiver_x=range(0, 1200, 8), dt=0.001, duration=0.6)
-    echoes = model.diffractions(empty, **_BODIES, velocity=_VELOCITY, wavelet=50, amplitude=[1, 0.8])
+    echoes = model.diffractions(
+        empty, x=_BODIES["x"], z=_BODIES["z"], velocity=_VELOCITY, wavelet=50, amplitude=[1, 0.8]
+    )
     direct = model.direct_wave(empty, velocity=_VELOCITY, wavelet=50, amplitude=10)
     ds.write_segy(model.add_noise(echoes + direct, rms=1.5, seed=1), path, overwrite=overwrite)
 

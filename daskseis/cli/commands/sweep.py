@@ -136,6 +136,6 @@ def _report(targets: pd.DataFrame, velocity: Sequence[float], threshold: float) 
     unsure = shown.index[shown["velocity"].isin([velocity[0], velocity[-1]])]
     if len(velocity) > 2 and len(unsure):
         click.echo(
-            f"At the end of the velocity range, so not in focus and of uncertain depth: {', '.join(map(str, unsure))}."
+            f"Not in focus within the velocity range, so of uncertain depth: {', '.join(map(str, unsure))}."
         )
     click.echo()
