@@ -141,7 +141,8 @@ def widths():
         f"with three shots {three.width_x[0]:.0f} m, at {places(three)}",
         "Apex time takes the shot to be above the body, which puts it too deep.",
     )
-    yield width_case("3: 400 x 50 m, depth 400 m", 264, box(600, 400, 400, 50), "Its ends are brightest.")
+    ends = "We disagree: its ends are brightest, and the two beams together span nearly all of its 400 m."
+    yield width_case("3: 400 x 50 m, depth 400 m", 264, box(600, 400, 400, 50), ends)
     wider = "We disagree: the beam spans nearly all of the 200 m top. The base shows too, pulled up."
     yield width_case("4: 200 x 200 m, depth 400 m", 152, box(600, 400, 200, 200), wider)
 
@@ -164,7 +165,7 @@ def pairs():
         bodies = [box(600 + side * (gap + 50) / 2, 600) for side in (-1, 1)]
         targets = ds.detect(beam(record(*bodies)))
         found, false = score(targets, bodies)
-        ours = f"{found}, and {len(false)} false; targets {places(targets)}"
+        ours = f"{found}, and {len(targets) - found} false; targets {places(targets)}"
         case = f"{test}: two bodies {gap} m apart, depth 600 m"
         remark = "We fall short." if found < published else ""
         if len(targets) > found + len(false):

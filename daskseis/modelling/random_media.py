@@ -109,7 +109,7 @@ def _field(
             field = np.where(field > np.median(field), 1.0, -1.0)
         else:
             field = (field - field.mean()) / field.std()
-        found = np.array([_correlation_at(field, axis, cells[axis]) for axis in measurable])
+        found = np.array([_correlation_at(field, int(axis), cells[axis]) for axis in measurable])
         # Near one length the correlation falls about exponentially, which says how far to stretch.
         ratio = np.log(np.clip(found, 0.02, 0.95)) / math.log(wanted)
         if (np.abs(ratio - 1) < 0.02).all():
