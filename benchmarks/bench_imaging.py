@@ -145,7 +145,9 @@ def migrated(survey):
 
 def lazy_run(flow, shots):
     """Seconds and peak bytes."""
-    data = da.random.default_rng(0).standard_normal((shots, 96, 1000), np.float32, chunks=(20, -1, -1))
+    data = da.random.default_rng(0).random((shots, 96, 1000), np.float32, chunks=(20, -1, -1)) - np.float32(
+        0.5
+    )
     with cores(1), warnings.catch_warnings(action="ignore"):
         flow(rolling(data[:8])).compute()
         start = time.perf_counter()

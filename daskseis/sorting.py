@@ -40,8 +40,9 @@ def take_traces(data: Any, index: np.ndarray, chunks: tuple[int, ...], *, name: 
         shares = []
         for members in np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if order.size else ():
             home = tuple(int(along[members[0]]) for along in homes)
-            key = (cut, number, *home)
-            tasks[key] = Task(key, _cut, TaskRef((data.name, *home, 0)), within[:, members], slots[members])
+            key: Any = (cut, number, *home)
+            source: Any = (data.name, *home, 0)
+            tasks[key] = Task(key, _cut, TaskRef(source), within[:, members], slots[members])
             shares.append(TaskRef(key))
         key = (label, number, 0, 0)
         tasks[key] = Task(key, _join, (*rows.shape, data.shape[-1]), data.dtype, *shares)

@@ -118,7 +118,7 @@ def _require_cover(name: str, nodes: np.ndarray, needs: dict[str, np.ndarray]) -
     for what, values in needs.items():
         if values.min() < nodes[0] - slack or values.max() > nodes[-1] + slack:
             raise DaskseisError(
-                f"velocity covers {name} from {nodes[0]:.7g} to {nodes[-1]:.7g} m, but must cover {what}, from "
+                f"velocity covers {name} from {nodes[0]:.7g} to {nodes[-1]:.7g} m, but must cover {what}, "
                 f"{values.min():.7g} to {values.max():.7g} m. Extend the model; to hold its edge values, use "
                 f"velocity.reindex({name}=..., method='nearest')."
             )

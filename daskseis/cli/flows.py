@@ -203,7 +203,7 @@ def _check_type(table: Table, parameter: inspect.Parameter) -> None:
 
 def _function(table: Table, name: str) -> Callable[..., Any]:
     """Only what daskseis lists as public, and takes a result first, can be called."""
-    known = ["select", *daskseis.__all__, *(f"plot.{each}" for each in dir(daskseis.plot))]
+    known = ["select", *dir(daskseis), *(f"plot.{each}" for each in dir(daskseis.plot))]
     if name == "select":
         return _select
     if name in known and name not in _NOT_STEPS:

@@ -102,7 +102,8 @@ class Output:
         with self._locks:
             if failure is None and self._written is not None:
                 if self._written.root == self.path:
-                    self._written.note(beside={name: _digest(name) for name in self._beside}, closed=True)
+                    made = {name: _digest(name) for name in self._beside if os.path.isfile(name)}
+                    self._written.note(beside=made, closed=True)
                 else:
                     discard(self._written.root)
 
@@ -300,8 +301,6 @@ class Output:
             ) from None
 
 
-def _digest(path: str) -> str | None:
-    if not os.path.isfile(path):
-        return None
+def _digest(path: str) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

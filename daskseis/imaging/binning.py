@@ -49,8 +49,8 @@ def cmp_gathers(
     Returns
     -------
     xarray.DataArray
-        (cmp, trace, time), with ``cmp`` in metres along the line or down the hole, and ``fold``. Traces are in
-        order of ``offset``, and keep their ``midpoint``, ``shot``, ``receiver`` and positions. Gathers are
+        (cmp, trace, time), with ``cmp`` in metres along the line or down the hole, and ``fold``. Traces are
+        sorted by ``offset``, and keep their ``midpoint``, ``shot``, ``receiver`` and positions. Gathers are
         filled up to the highest fold with traces that are not ``live``.
 
     Examples
@@ -124,8 +124,8 @@ def _bins(
     highest = np.unique(number, return_counts=True)[1].max()
     if count * highest > max(_EMPTIEST * midpoint.size, 1e6):
         raise DaskseisError(
-            f"bin_size={bin_size:g} m cuts midpoints from {midpoint.min():.7g} to {midpoint.max():.7g} m into "
-            f"{count:.0f} bins, nearly all empty. Use larger bins, or mend the stations that are far off."
+            f"bin_size={bin_size:g} m cuts midpoints from {midpoint.min():.7g} to {midpoint.max():.7g} m "
+            f"into {count:.0f} bins, nearly all empty. Use larger bins, or mend stations that are far off."
         )
     number = (number - first).astype(int)
     order = np.lexsort((offset, number))

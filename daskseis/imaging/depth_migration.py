@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -51,8 +53,8 @@ def migrate_depth(
     x, z
         The image's axes in metres; x is distance along the line.
     offset
-        Centres of offset classes, in metres, for common-image gathers. Each trace joins the nearest, unless it
-        is over half a class beyond the ends.
+        Centres of offset classes, in metres, for common-image gathers. Each trace joins the nearest, unless
+        it is over half a class beyond the ends.
     aperture
         How far from its midpoint a trace reaches, in metres; the outer quarter is tapered. It is horizontal,
         unless sources and receivers share a borehole. Unset, it is as far as the record allows.
@@ -141,7 +143,7 @@ def on_line(traces: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, geometry.L
     if stacked and line.fitted and np.ptp(survey["source_z"].values) < 0.7 * np.ptp(traces["cmp"].values):
         # A section is laid out along its own cmp, so that it shares x with its velocities.
         cmp = traces["cmp"].values.astype(np.float64)
-        level = {name: 0 * survey[name].variable for name in ("source_y", "receiver_y")}
+        level: dict[str, Any] = {name: 0 * survey[name].variable for name in ("source_y", "receiver_y")}
         survey = survey.assign_coords(
             **level, source_x=("shot", cmp), receiver_x=(DIMS[:2], cmp[:, np.newaxis])
         )

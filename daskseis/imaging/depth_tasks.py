@@ -73,8 +73,8 @@ def migrate_block(
     window = traveltimes.window_round(nodes)
     columns = np.array([x, nodes[0] - window[0, 0]], np.float32)
     levels = np.array([depths, nodes[2] - window[2, 0]], np.float32)
-    limits = [settings.t0 * rate, min(settings.aperture, 1e18), *settings.direction, settings.least_cosine]
-    limits = np.array([*limits, settings.nearest, settings.common_offset], np.float32)
+    bounds = [settings.t0 * rate, min(settings.aperture, 1e18), *settings.direction, settings.least_cosine]
+    limits = np.array([*bounds, settings.nearest, settings.common_offset], np.float32)
     latest = settings.t0 + settings.dt * (samples.shape[1] + 1)
 
     anchors, anchor = _distinct(ends[chosen][..., 3:])
@@ -125,7 +125,7 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _patches(stations: np.ndarray, side: int, largest: int) -> Iterator[np.ndarray]:
-    """Groups of at most `largest` traces, with at most `side` different numbers in each column of `stations`."""
+    """Groups of at most `largest` traces, with at most `side` numbers in each column of `stations`."""
     source, receiver = (np.unique(column, return_inverse=True)[1] // side for column in stations.T)
     key = receiver * (source.max() + 1) + source
     order = np.lexsort((stations[:, 1], key))

@@ -26,8 +26,8 @@ def interval_velocity(
 
         v^2 = (t2 v_rms(t2)^2 - t1 v_rms(t1)^2) / (t2 - t1)
 
-    The first layer starts at time zero, at the midpoint's ``z`` if it has one. The first and last layers run on
-    above and below.
+    The first layer starts at time zero, at the midpoint's ``z`` if it has one. The first and last layers run
+    on above and below.
 
     Parameters
     ----------

@@ -93,7 +93,12 @@ def pick_velocity(
 
     rows = good[members][..., np.newaxis] * velocities.size + np.argsort(velocities)
     rows = np.where(weights[..., np.newaxis] > 0, rows, -1).reshape(nodes.size, -1)
-    chunks = blocks.even_chunks(nodes.size, blocks.block_bytes() / (4 * rows.shape[1] * time.size))
+    # Blocks follow those of the scan, so that only the few panels at their edges wait for a neighbour.
+    cuts = scan.variable.chunksizes.get("cmp", places.shape)
+    homes = np.searchsorted(np.cumsum(cuts), good[members[:, 0]], "right")
+    runs = np.diff(np.flatnonzero(np.diff(homes, prepend=-1, append=-1))).tolist()
+    longest = blocks.block_bytes() / (4 * rows.shape[1] * time.size)
+    chunks = tuple(part for run in runs for part in blocks.even_chunks(run, longest))
     picks = blocks.map_blocks(
         _pick,
         ("cmp", "part", "time"),
@@ -118,7 +123,6 @@ def pick_velocity(
         xr.Variable("time", time),
         name="smooth_velocity",
     )
-    cuts = scan.variable.chunksizes.get("cmp", places.shape)
     field = between_midpoints(smooth, nodes, time, places, time, cuts)
     attrs = {"long_name": "RMS velocity", "units": "m/s"}
     return as_given(xr.DataArray(field, section_coords(scan), ("cmp", "time"), "velocity", attrs), semblance)
@@ -178,7 +182,7 @@ def _pick(
         )
         velocity[:] = np.median(velocities)
         if total.any():
-            # Along one wavelet the best velocity falls with time, so each event gives one pick, at its centre.
+            # Along one wavelet the best velocity falls with time, so an event gives one central pick.
             least = np.clip(_ABOVE_NOISE * np.percentile(total, 25), *np.multiply(_WEAKEST, total.max()))
             events = find_peaks(np.pad(total, 1), height=least)[0] - 1
             velocity[:] = np.interp(samples, *(values[events] / total[events] for values in sums))
@@ -222,8 +226,8 @@ def _peaks(
     weight = contrast[samples, best] ** 3 * np.exp(-((np.log(picks / guide) / 0.1) ** 2)) * (time > 0)
     if weight[~inner].sum() > weight[inner].sum():
         warn(
-            f"the strongest semblance lies at an end of the scan, {velocities[0]:g} to {velocities[-1]:g} m/s, "
-            "so picks there are not peaks. Scan a wider range."
+            f"the strongest semblance lies at an end of the scan, {velocities[0]:g} to {velocities[-1]:g} "
+            "m/s, so picks there are not peaks. Scan a wider range."
         )
     return picks, weight
 

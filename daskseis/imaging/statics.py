@@ -58,7 +58,8 @@ def residual_statics(
     --------
     >>> import daskseis as ds
     >>> from daskseis import modelling
-    >>> line = modelling.acquisition(source_x=range(0, 600, 20), offset=range(20, 260, 20), dt=0.004, duration=1)
+    >>> x = np.arange(0, 600, 20)
+    >>> line = modelling.acquisition(source_x=x, offset=x[1:13], dt=0.004, duration=1)
     >>> line = modelling.reflection(line, z=600, velocity=2000, wavelet=25)
     >>> late = ds.shift(line, 0.008 * (line.shot == 15))
     >>> statics = residual_statics(ds.nmo(ds.cmp_gathers(late, bin_size=10), 2000), max_static=0.01)
@@ -237,8 +238,8 @@ def _solve(
         ],
         format="csr",
     )
-    # Errors of velocity would leak into the long wavelengths, which the lags barely hold. So those are held at
-    # zero, for shots and for stations.
+    # Errors of velocity would leak into the long wavelengths, which the lags barely hold. So those are held
+    # at zero, for shots and for stations.
     smooth = _hats(midpoint, longest, np.ones(midpoint.size)).T
     is_shot = np.arange(surface.shape[1]) <= traces[:, 0].max()
     trends = scipy.sparse.vstack([smooth @ (surface * part) for part in (is_shot, ~is_shot)], format="csr")

@@ -39,8 +39,8 @@ def migrate_time(
     velocity
         RMS velocity, as for `nmo`.
     aperture
-        The farthest distance summed on each side, in metres; the outer quarter is tapered. Unset, it is as far
-        as the record allows. On a long line, an aperture also keeps each task's input small.
+        The farthest distance summed on each side, in metres; the outer quarter is tapered. Unset, it is as
+        far as the record allows. On a long line, an aperture also keeps each task's input small.
     antialias
         As in `migrate_depth`.
 
@@ -110,7 +110,7 @@ def _as_section(section: xr.DataArray | xr.Dataset) -> xr.DataArray:
         return section.transpose("cmp", "time")
     if "shot" not in section.dims or section.sizes.get("receiver", 1) > 1:
         raise DaskseisError(
-            f"migrate_time needs a section of real samples with coordinates (cmp, time), not {dict(section.sizes)}. "
+            f"migrate_time needs real samples with coordinates (cmp, time), not {dict(section.sizes)}. "
             "Stack first, or use migrate_depth on the records."
         )
     survey = standard(section)

@@ -41,7 +41,7 @@ def filter_bank(samples: np.ndarray, bands: int, *, t0: float, dt: float) -> np.
     """Traces (trace, time) as rows (trace, band, position), each band half an octave narrower than the last.
 
     Summing along a curve that touches an event scales the event by ``sqrt(2 pi i / (w T''))``, so the rows
-    are filtered by ``sqrt(-i w / (2 pi))``. They are also divided by the root of time, which every weight has.
+    are filtered by ``sqrt(-i w / (2 pi))``. They are also divided by the root of time, as every weight is.
     """
     count = samples.shape[-1]
     length = scipy.fft.next_fast_len(count + max(count // 8, 32), real=True)

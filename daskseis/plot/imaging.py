@@ -68,7 +68,7 @@ def semblance_panel(
     *,
     cmp: float | None = None,
 ) -> Axes:
-    """Draw the semblance at the midpoint nearest to `cmp` (by default the middle one), and the `picks` on it."""
+    """Draw the semblance at the midpoint nearest to `cmp` (by default the middle one), with `picks`."""
     if not isinstance(semblance, xr.DataArray) or not {"velocity", "time"} <= set(semblance.dims):
         raise DaskseisError("semblance_panel draws a (cmp, velocity, time) scan. Make one with semblance.")
     if "cmp" in semblance.dims:

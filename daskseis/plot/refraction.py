@@ -62,7 +62,7 @@ def refractors(
         arrival = branch.intercept + ends / branch.velocity
         latest = max(latest, 1.25 * arrival.max() + np.nan_to_num(branch.get("period", 0)))
         doubt = "" if branch.status == "ok" else f" ({branch.status})"
-        label = f"side {side}, layer {layer}: {branch.velocity:.4g} m/s{doubt}"
+        label = f"side {side}, layer {layer}: {branch.velocity:.0f} m/s{doubt}"
         ax.plot(side * ends, arrival, "--" if doubt else "-", color=_colour(layer), zorder=3, label=label)
     shown = (time >= -0.05 * (latest or time[-1])) & (time <= (latest or time[-1]))
     traces = np.nan_to_num(survey.values[0, live][:, shown])
@@ -90,7 +90,7 @@ def refraction_scan(scan: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     ax = canvas.image(scan, "velocity", "intercept", ax)
     peak = scan.isel(scan.argmax(...))  # type: ignore[arg-type]
     ax.plot(peak["velocity"], peak["intercept"], "+", color="cyan", markersize=12)
-    ax.set_title(f"peak at {peak['velocity'].item():.4g} m/s and {1e3 * peak['intercept'].item():.3g} ms")
+    ax.set_title(f"peak at {peak['velocity'].item():.0f} m/s and {1e3 * peak['intercept'].item():.3g} ms")
     ax.yaxis.set_inverted(True)
     return ax
 
@@ -119,7 +119,7 @@ def first_breaks(breaks: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw the travel-time curves of `first_breaks`: predictions as lines, and picks as dots by layer."""
     breaks = standard_breaks(breaks, "plot.first_breaks").compute()
     areal = bool(breaks["receiver_along"].isnull().all())
-    x = breaks["offset" if areal else "receiver_along"].values
+    x = (abs(breaks["offset"]) if areal else breaks["receiver_along"]).values
     ax = canvas.axes(ax)
     curves = [
         np.c_[row, time][row.argsort()] for row, time in zip(x, breaks["predicted"].values, strict=True)
@@ -144,7 +144,7 @@ def refractor_section(section: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     for layer in section["layer"].values:
         top = section.sel(layer=layer)
         if top["z"].notnull().any():
-            label = f"{top['velocity'].item():.4g} ± {top['velocity_error'].item():.3g} m/s"
+            label = f"{top['velocity'].item():.0f} ± {top['velocity_error'].item():.0f} m/s"
             ax.plot(top["x"], top["z"], color=_colour(layer), label=label)
             band = 2 * top["depth_error"]
             ax.fill_between(top["x"], top["z"] - band, top["z"] + band, color=_colour(layer), alpha=0.2, lw=0)

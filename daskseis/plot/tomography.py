@@ -116,7 +116,7 @@ def tomography_misfit(model: xr.Dataset, ax: Axes | None = None) -> Axes:
             rotation=90,
             va="top",
         )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     ax.set(xlabel="iteration", ylabel="misfit")
     return ax
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments, blocks, geometry
-from daskseis.errors import DaskseisError
+from daskseis.errors import DaskseisError, warn
 from daskseis.labels import step
 from daskseis.refraction import shots
 from daskseis.survey import SOURCE, sampling, standard, usable
@@ -99,6 +99,7 @@ def refractors(
                 f"offsets has {len(ranges)} ranges, but layers is {layers}. Give one a layer."
             )
     arguments.choice("zero_phase", zero_phase, (None, True, False))
+    _check_history(survey)
     t0, dt = sampling(survey)
     if (after := int((survey["time"].values > 0).sum())) < 32:
         raise DaskseisError(f"refractors needs 32 samples after the shot, but there are {after}. Keep more.")
@@ -124,6 +125,15 @@ def refractors(
     result["traces"] = result["traces"].astype(np.int32)
     result["zero_phase"] = result["zero_phase"].isel(side=0, layer=0, drop=True).astype(bool)
     return result
+
+
+def _check_history(survey: xr.DataArray) -> None:
+    for line in str(survey.attrs.get("history", "")).splitlines():
+        name = line.partition("(")[0]
+        if name in ("mute", "agc") or (name == "bandpass" and "minimum" not in line):
+            warn(
+                f"the survey has been through {name}, which makes false onsets. Give refractors raw records."
+            )
 
 
 def _find_branches(

@@ -81,11 +81,12 @@ def measure(
     doubt = special.stdtrit(max(len(spread) - 2, 1), 0.95)
     if direct and abs(intercept) <= doubt * intercept_error:
         # The direct wave leaves the shot at time zero, which fixes its slope best unless the trigger is off.
-        slowness, slowness_error = line.time / line.middle, max(time_error, abs(intercept) / 2) / line.middle
+        ignored = abs(intercept) / 2 if np.isfinite(intercept_error) else 0
+        slowness, slowness_error = line.time / line.middle, max(time_error, ignored) / line.middle
         intercept = intercept_error = doubt = 0.0
     else:
         intercept_error = np.hypot(intercept_error, time_error)
-    if line.faint or slowness < max(3, 2 * doubt) * slowness_error:
+    if line.faint or intercept < -period or slowness < max(3, 2 * doubt) * slowness_error:
         status = "uncertain"
     else:
         astray = np.std(time - slowness * offset) > period / 2

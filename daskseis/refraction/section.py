@@ -217,12 +217,7 @@ def _delays(
     seen = np.where(np.abs(along - start - length / 2) <= (length + spacing) / 2, 1, np.nan)
     # A delay is half of a time, and shares whatever all the picks are off by.
     delay_error = np.sqrt(((wanted @ covariance[:-1, :-1]) * wanted).sum(axis=1) + (least / 2) ** 2)
+    # Onsets soften with distance, which tilts all the picks alike.
+    slowness_error = np.hypot(covariance[-1, -1] ** 0.5 / length, 2 * least / (np.ptp(offset) or length))
     trend = float(np.polyfit(nodes, model[:-1], 1)[0])
-    return (
-        wanted @ model[:-1] * seen,
-        delay_error,
-        model[-1] / length,
-        covariance[-1, -1] ** 0.5 / length,
-        misfit,
-        trend,
-    )
+    return wanted @ model[:-1] * seen, delay_error, model[-1] / length, slowness_error, misfit, trend

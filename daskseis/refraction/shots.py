@@ -201,9 +201,23 @@ def _by_itself(arrival: Arrival, layers: int | None, zero_phase: bool) -> list[B
         # Fewer layers were asked for than the traces show.
         bent = any(part.start + FEWEST <= kink <= part.stop - FEWEST for kink in kinks)
         branches.append(replace(branch, status="not straight") if bent and branch.status == "ok" else branch)
+    _meet_at_crossovers(branches, offset)
     if below.status == "not seen" and (len(offset) <= FEWEST or _ends_early(arrival, branches[-1])):
         below = Branch("too few traces")
     return [*branches, below, *[Branch("not seen")] * count][:count]
+
+
+def _meet_at_crossovers(branches: list[Branch], offset: np.ndarray) -> None:
+    """Give a head wave the traces on which it must be first, though a stronger wave just behind hid it."""
+    for k in range(1, len(branches)):
+        slow, fast = branches[k - 1 : k + 1]
+        lead = slow.intercept - fast.intercept + (slow.slowness - fast.slowness) * offset
+        own = within(offset, (slow.min_offset, slow.max_offset))
+        hidden, kept = own & (lead > 0), own & (lead <= 0)
+        if fast.slowness < slow.slowness and kept.any() and (lead[own] > slow.period / 4).any():
+            count = int(hidden.sum())
+            branches[k - 1] = replace(slow, max_offset=offset[kept][-1], traces=slow.traces - count)
+            branches[k] = replace(fast, min_offset=offset[hidden][0], traces=fast.traces + count)
 
 
 def _skipped(offset: np.ndarray) -> Branch:

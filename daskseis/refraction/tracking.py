@@ -75,16 +75,25 @@ def find_first_arrival(spread: Spread, period: float | None = None) -> Guide | N
         if beam is None or beam.score < DETECTED:
             break
         if guide is not None:
-            # Nearest the shot arrivals are at their clearest, so only a much faster wave can hide there.
-            near = max(len(spread) // 3, 1)
-            faster = beam.time[near] - beam.time[0] < 0.7 * (guide.time[near] - guide.time[0])
-            if followed and beam.time[0] < guide.time[0] and not faster:
+            if followed and not _could_hide(beam, guide, spread.offset):
                 break
             ahead = beam.time < guide.time
             time, support = np.minimum(beam.time, guide.time), np.where(ahead, 0, guide.support)
             beam = Guide(time, beam.period if ahead.mean() > 0.5 else guide.period, support, beam.score)
         guide = beam
     return guide
+
+
+def _could_hide(beam: Guide, clear: Guide, offset: np.ndarray) -> bool:
+    """Whether a faint arrival ahead of a clear one can have come from the shot, and is not traffic."""
+    if beam.time[0] >= clear.time[0]:
+        return True
+    # On the nearest trace, where arrivals are clearest, only a much faster wave can lead unseen. Close to the
+    # shot that has to be the direct wave, which is a few times as fast as the ground roll.
+    near = max(len(offset) // 3, 1)
+    moveout, slow = (each.time[near] - each.time[0] for each in (beam, clear))
+    far_shot = offset[0] > np.ptp(offset) / 5
+    return bool(beam.time[0] > 0 and moveout < 0.7 * slow and (far_shot or moveout > slow / 4))
 
 
 def _octaves(spread: Spread) -> list[int]:

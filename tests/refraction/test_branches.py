@@ -4,7 +4,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import daskseis as ds
-from daskseis.errors import DaskseisError
+from daskseis.errors import DaskseisError, DaskseisWarning
 from daskseis.kernels.moveout_lines import best_kinked_line, slant_sums
 from tests.refraction.records import flat, intercepts, record, ricker
 
@@ -46,7 +46,7 @@ def test_three_layers_on_both_sides(layers):
         {"wavelet": ricker},
         {"delay": np.random.default_rng(0).normal(0, 0.0005, 24), "noise": 0.05},
     ],
-    ids=str,
+    ids=lambda case: "-".join(case) or "plain",
 )
 def test_follows_the_first_arrival(spoiled):
     found = forward(flat(**spoiled))
@@ -84,6 +84,17 @@ def test_a_far_shot_has_no_direct_wave():
         assert found.status[0] == "not seen"
 
 
+def test_a_faint_head_wave_reaches_back_to_the_crossover():
+    found = forward(flat(head=0.012, receiver_x=range(2, 70, 2)))
+    assert found.min_offset[1] == 12
+
+
+def test_a_record_that_ends_early():
+    found = forward(flat(samples=160, receiver_x=range(2, 70, 2), noise=0.02))
+    assert_allclose(found.velocity[:3], [500, 1500, np.nan], rtol=0.04)
+    assert TAU[1] + found.max_offset[1] / 1500 < 0.04
+
+
 def test_zero_phase_can_be_stated():
     found = forward(flat(source_x=-30, wavelet=ricker, noise=0.05), zero_phase=True)
     assert_allclose(found.intercept[1], TAU[1], atol=0.0005)
@@ -93,7 +104,7 @@ def test_given_offsets_are_used():
     found = forward(flat(), offsets=[(0, 4), (20, 30), (47, 60)])
     assert_allclose(found.velocity, [500, 1500, np.nan], rtol=0.02)
     assert found.traces.values.tolist() == [2, 6, 1]
-    assert found.status[2] == "too few traces"
+    assert found.status.values.tolist() == ["ok", "ok", "too few traces"]
 
 
 def test_what_is_not_there_is_not_invented():
@@ -171,6 +182,11 @@ def test_one_selected_shot():
 def test_bad_arguments(options, message):
     with pytest.raises(DaskseisError, match=message):
         ds.refractors(flat(), **options)
+
+
+def test_warns_of_steps_that_spoil_onsets():
+    with pytest.warns(DaskseisWarning, match="bandpass"):
+        ds.refractors(ds.bandpass(flat().chunk(), (10, 20, 200, 300)))
 
 
 def test_bad_surveys():

@@ -34,7 +34,7 @@ def test_prestack_picks_give_the_gradient_and_their_scatterers(picks, v0):
     np.testing.assert_allclose(model.ray_x[:, :, -1], picks[["source_x", "receiver_x"]], atol=0.5)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_wild_picks_are_found_and_ignored(seed):
     random, spoilt = np.random.default_rng(seed + 1), gradient_picks(200, seed=seed)
     spoilt[["source_slope", "receiver_slope"]] += random.normal(0, 1e-6, (200, 2))
@@ -121,6 +121,7 @@ def test_bad_input_is_refused(picks, change, options, message):
         ds.stereotomography(change(picks), **GRID | {"v0": 2000} | options)
 
 
+@pytest.mark.slow
 def test_the_whole_flow_on_a_noisy_split_spread_on_the_map():
     medium = (3000, -0.3, 2.0)
     events = [

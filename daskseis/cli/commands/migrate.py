@@ -74,7 +74,7 @@ def command(
 
     picture = job.beside(".png")
     velocity, traces = read_velocity(velocity), _open(files)
-    options = {"aperture": aperture, "antialias": antialias}
+    options: dict[str, Any] = {"aperture": aperture, "antialias": antialias}
     if z is None:
         if traces.sizes.get("receiver", 1) > 1:
             raise click.UsageError(
@@ -101,8 +101,8 @@ def command(
     if "offset" in image.dims:
         draw.image_gathers(image, axes[1, 0])
     canvas.save(figure, picture)
-    shape = " x ".join(f"{size} {dim}" for dim, size in image.sizes.items())
-    click.echo(f"{'Time' if z is None else 'Depth'} image, {shape}: {job.out}, {picture}")
+    shape = ", ".join(f"{dim}: {size}" for dim, size in image.sizes.items())
+    click.echo(f"{'Time' if z is None else 'Depth'} image ({shape}): {job.out}, {picture}")
 
 
 def _open(files: SurveyFiles) -> Any:

@@ -80,7 +80,10 @@ def command(
 
     flat = refraction.layer_thickness(branches, top_velocity=top_velocity).rename(status="thickness_status")
     table = branches.assign(flat).to_dataframe(["shot", "side", "layer"])
-    table = table[~table["status"].isin(["no traces", "not seen"])]
+    repeated = table["velocity"].isna() & (
+        table["status"] == table.groupby(["shot", "side"])["status"].shift()
+    )
+    table = table[~repeated & ~table["status"].isin(["no traces", "not seen"])]
     write_csv(table, table_path)
     _print(table)
     if table["velocity"].isna().all():
@@ -145,7 +148,7 @@ def _draw(
 
     rows = [["record", "curves"]] + [["section", "section"]] * (section is not None)
     figure, axes = plt.subplot_mosaic(rows, figsize=(13, 2 + 3.5 * len(rows)), layout="constrained")  # type: ignore[arg-type]
-    richest = int(branches["velocity"].notnull().sum(["side", "layer"]).values.argmax())
+    richest = int((branches["status"] == "ok").sum(["side", "layer"]).values.argmax())
     refraction.refractors(standard(survey)[[richest]], branches.isel(shot=[richest]), ax=axes["record"])
     refraction.first_breaks(breaks, ax=axes["curves"])
     if section is not None:

@@ -76,22 +76,25 @@ def command(
     def field(traces: Any) -> Any:
         return settled(imaging.pick_velocity(scan(traces)), "Picking velocities") if scanned else given
 
-    found = {}
+    found: dict[str, Any] = {}
     if max_static is not None:
-        flat = imaging.nmo(gathers, field(gathers), stretch_mute=stretch_mute)
-        found["statics"] = settled(imaging.residual_statics(flat, max_static=max_static), "Finding statics")
-        gathers = conditioning.shift(gathers, found["statics"]["static"])
+        raw = gathers
+        for _ in range(2):  # Statics blur the first velocities, and NMO stretch magnifies the first statics.
+            flat = imaging.nmo(gathers, field(gathers), stretch_mute=stretch_mute)
+            more = settled(imaging.residual_statics(flat, max_static=max_static), "Finding statics")
+            found["statics"] = found["statics"] + more if "statics" in found else more
+            gathers = conditioning.shift(raw, found["statics"]["static"])
     found["velocity"] = field(gathers)
     section = job.write(imaging.stack(imaging.nmo(gathers, found["velocity"], stretch_mute=stretch_mute)))
     for name, path in paths.items():
         io.save(found[name], path, overwrite=True)
 
-    rows = [["section", "section", "section"], ["fold", "fold", "fold"]]
+    rows: list[Any] = [["section", "section", "section"], ["fold", "fold", "fold"]]
     rows += [["velocity", "velocity", "panel"]] * scanned + [["statics"] * 3] * (max_static is not None)
     heights = [{"section": 4.5, "fold": 1.1, "velocity": 3.5, "statics": 2}[row[0]] for row in rows]
     figure, axes = plt.subplot_mosaic(
         rows, figsize=(11, sum(heights) + 1), height_ratios=heights, layout="constrained"
-    )  # type: ignore[arg-type]
+    )
     draw.section(section, axes["section"], colorbar=False)
     draw.fold_profile(section, axes["fold"])
     if scanned:

@@ -111,8 +111,8 @@ def command(
         f"{float(model['misfit'][0]):.2g} to {float(model['misfit'][-1]):.2g} in "
         f"{model.sizes['iteration'] - 1} iterations: {verdict}.\n"
         f"Velocity {float(covered.min()):.4g} to {float(covered.max()):.4g} m/s where rays pass, which is "
-        f"{float(covered.notnull().mean()):.0%} of the model. "
-        f"Flatness of the image gathers {float(flatness.mean()):.2f}.\n"
+        f"{float(covered.notnull().mean()):.0%} of the model.\n"
+        f"Flatness of the image gathers {float(flatness.mean()):.2f} (1 at best; noise lowers it too).\n"
         f"Wrote {job.out}, {picture} and {table}."
     )
 

@@ -1,0 +1,139 @@
+"""Sweeps on a cluster.
+
+A scheduler and worker processes run on loopback; each worker has one thread and a limit of 512 MiB. They
+sweep a SEG-Y file of 1,100 shots x 1,000 receivers x 1,000 samples with `cluster.store`: 16 velocities on a
+200 x 100 grid. Each run has a new cluster whose kernels are already compiled, and the file is in the system's
+cache. Peak memory is the highest resident size of any worker. Threads use the same blocks as the workers.
+
+The large job is 10,000 shots x 1,000 receivers x 1,000 samples, 200 velocities and a 1,000 x 500 grid. It is
+built and planned, and a few of its tasks are timed, but it is not run. The cost of a task to the scheduler is
+the CPU time of the scheduler and the client together, on a sweep cut into tiny tasks. The number of threads
+that would keep the scheduler fully busy is the mean task time over that cost: an estimate, which leaves out
+the network and the storage.
+"""
+
+import contextlib
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import dask
+import numpy as np
+import psutil
+
+import daskseis as ds
+from benchmarks.harness import Row, at_least, at_most, cores
+from daskseis import blocks, modelling
+from daskseis.cluster import connection
+
+SHOTS, LIMIT = 1100, 2**29
+GRID = {"velocity": np.linspace(4150, 4900, 16), "x": np.arange(0, 2000, 10), "z": np.arange(100, 1100, 10)}
+
+
+def modelled(shots):
+    positions = {"source_x": np.linspace(0, 2000, shots), "receiver_x": np.linspace(0, 2000, 1000)}
+    empty = modelling.acquisition(**positions, dt=0.001, duration=0.999)
+    return modelling.diffractions(empty, x=900, z=500, velocity=4500, wavelet=40)
+
+
+def sweep(path, shots):
+    """Seconds to store the sweep of the first `shots` shots, which must find the scatterer."""
+    survey = ds.open_survey(path)[:shots]
+    start = time.perf_counter()
+    out = path.with_suffix(".zarr")
+    scan = ds.cluster.store(ds.beam_power(survey, **GRID), out, overwrite=True, progress=False)
+    seconds = time.perf_counter() - start
+    best = ds.cluster.status(out).targets[0]
+    assert shots < 100 or (best["x"], best["z"], best["velocity"]) == (900, 500, 4500), best
+    assert scan.shape == (16, 200, 100)
+    return seconds
+
+
+def peak_memory():
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return psutil.Process().memory_info().rss
+    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+
+
+@contextlib.contextmanager
+def cluster(workers, path):
+    with connection.local(workers, str(LIMIT), "0") as client:
+        client.run(
+            lambda: ds.beam_power(ds.open_survey(path)[:1, :50], **GRID).compute(scheduler="sync").shape
+        )
+        yield client
+
+
+def on_cluster(workers, path, shots):
+    """Seconds, peak memory, the number of restarts, and the block size."""
+    with cluster(workers, path) as client:
+        before = set(client.run(os.getpid).values())
+        seconds = sweep(path, shots)
+        restarts = len(before - set(client.run(os.getpid).values()))
+        return seconds, max(client.run(peak_memory).values()), restarts, blocks.block_bytes()
+
+
+def scheduler_cost(path):
+    """CPU seconds of scheduler and client for each task."""
+    with cluster(2, path) as client, dask.config.set({"daskseis.block-size": 2**17}):
+        scan = ds.beam_power(ds.open_survey(path)[:12, :, 400:464], **GRID | {"x": GRID["x"][:120]})
+        start = time.process_time()
+        ds.cluster.store(scan, path.with_suffix(".zarr"), overwrite=True, progress=False)
+        spent = time.process_time() - start
+        prefixes = client.run_on_scheduler(
+            lambda dask_scheduler: [
+                each.state_counts["memory"] for each in dask_scheduler.task_prefixes.values()
+            ]
+        )
+    return spent / sum(prefixes)
+
+
+def large_job(cost):
+    survey = modelled(10_000)
+    start = time.perf_counter()
+    scan = ds.beam_power(
+        survey, velocity=np.linspace(3000, 6000, 200), x=np.arange(1000) * 2, z=np.arange(500) * 2
+    )
+    yield at_most("building the large job", time.perf_counter() - start, 5, " s")
+    start = time.perf_counter()
+    with cores(1):
+        found = ds.cluster.estimate(scan)
+    detail = f"{found.tasks:,} tasks in {found.blocks} blocks, {found.seconds / 3600:.0f} core-hours"
+    yield Row("planning and estimating all of it", f"{time.perf_counter() - start:.0f} s ({detail})")
+    beam, mean = found.task_seconds["beam_power"], found.seconds / found.tasks
+    yield Row("one beam task of the large job", f"{beam:.2g} s", "0.2 to 5 s", 0.2 <= beam <= 5)
+    yield Row("scheduler and client CPU for each task", f"{1000 * cost:.2g} ms")
+    limit = f"about {float(f'{mean / cost:.2g}'):,.0f} (mean task {mean:.2g} s)"
+    yield Row("threads at which the scheduler limits the large job (estimate)", limit)
+
+
+def run():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "survey.sgy"
+        ds.write_segy(modelled(SHOTS), path)
+        sweep(path, 1)
+
+        seconds, peak, restarts, block_size = on_cluster(2, path, SHOTS)
+        size = SHOTS * 1000 * 1000 * 4
+        yield at_least(
+            "survey over the two workers' total memory limit", size / (2 * LIMIT), 4, f"{size / 1e9} GB"
+        )
+        yield Row("worker restarts in its sweep", str(restarts), "0", restarts == 0)
+        short, short_peak, _, _ = on_cluster(2, path, SHOTS // 10)
+        yield at_most(
+            "ten times the shots: time", seconds / short, 11, detail=f"{seconds:.1f} s, {short:.1f} s"
+        )
+        detail = f"{peak / 2**20:.0f} MiB, {short_peak / 2**20:.0f} MiB"
+        yield at_most("ten times the shots: peak worker memory", peak / short_peak, 1.3, detail=detail)
+
+        with cores(2), dask.config.set({"daskseis.block-size": block_size}):
+            threaded = sweep(path, SHOTS)
+        detail = f"{seconds:.1f} s against {threaded:.1f} s"
+        yield at_least("two workers' rate over two threads'", threaded / seconds, 0.85, detail)
+
+        one, two = (on_cluster(workers, path, SHOTS // 3)[0] for workers in (1, 2))
+        yield at_least("two workers over one", one / two, 1.7, f"{two:.1f} s against {one:.1f} s")
+        cost = scheduler_cost(path)
+    yield from large_job(cost)
