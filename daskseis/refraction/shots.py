@@ -94,9 +94,11 @@ def _arrival(spread: Spread, period: float | None) -> Arrival | None:
     guide = find_first_arrival(spread, period) if len(spread) >= FEWEST else None
     if guide is None:
         return None
-    return Arrival.near(
-        spread, guide.time, onsets.dominant_period(spread, guide.time, period or guide.period)
-    )
+    # A guide that runs off the record trails along its end, where there is no cycle to measure.
+    whole = guide.time + 2 * guide.period < spread.length
+    whole |= whole.sum() < FEWEST
+    period = onsets.dominant_period(spread[whole], guide.time[whole], period or guide.period)
+    return Arrival.near(spread, guide.time, period)
 
 
 def _centred_on_the_shot(arrival: Arrival) -> bool:

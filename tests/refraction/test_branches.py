@@ -85,8 +85,8 @@ def test_a_far_shot_has_no_direct_wave():
 
 
 def test_a_faint_head_wave_reaches_back_to_the_crossover():
-    found = forward(flat(head=0.012, receiver_x=range(2, 70, 2)))
-    assert found.min_offset[1] == 12
+    found = forward(flat(head=0.006, receiver_x=range(2, 70, 2)))
+    assert found.min_offset[1] == 12  # The crossover is at 11.3 m.
 
 
 def test_a_record_that_ends_early():

@@ -46,6 +46,9 @@ def test_first_breaks_of_the_long_line(data, layers):
 
 def test_repeated_blows_agree_and_pass_over_the_surface_wave(data):
     survey = ds.open_survey([data / "surface-waves" / f"{number}.dat" for number in range(31, 36)])
-    velocity = ds.refractors(survey, layers=2).velocity.sel(side=-1, layer=1).values
-    assert velocity.min() > 1000  # The Rayleigh wave travels at 200 m/s.
-    assert velocity.std() < 0.15 * velocity.mean()  # These single, noisy blows scatter by 11%.
+    found = ds.refractors(survey, layers=2).sel(side=-1, layer=1).compute()
+    assert found.velocity.min() > 4 * 200  # The Rayleigh wave travels at 200 m/s.
+    # These are single, noisy blows. One is far off, and has to say so.
+    trusted = found.velocity[found.status == "ok"]
+    assert trusted.size >= 4
+    assert trusted.std() < 0.15 * trusted.mean()

@@ -73,9 +73,8 @@ def command(
     ranges = [None if pair == (0, 0) else pair for pair in offsets] or None
     found = refraction.refractors(survey, layers=layers, offsets=ranges, zero_phase=zero_phase)
     branches = job.write(found)[list(found)].compute()
-    for (
-        path
-    ) in beside:  # They were claimed above. One that this run does not write must not pass for its own.
+    # They were claimed above. One that this run does not write must not pass for its own.
+    for path in beside:
         path.unlink(missing_ok=True)
 
     flat = refraction.layer_thickness(branches, top_velocity=top_velocity).rename(status="thickness_status")
