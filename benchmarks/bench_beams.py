@@ -76,7 +76,7 @@ def run():
             beam(section, SWEEP),
             lambda: ds.apex_power(survey, velocity=4500).compute(),
             lambda: ds.apex_power(even, velocity=4500).compute(),
-            repeats=9,
+            repeats=15,
         )
 
     def rate(seconds, count=SAMPLES):
@@ -111,7 +111,7 @@ def run():
             with cores(count):
                 job()
 
-        single, double = best_times(lambda: on(1), lambda: on(2))
+        single, double = best_times(lambda: on(1), lambda: on(2), repeats=7 if shots > 1 else 30)
         what, detail = (
             f"two cores over one, 32 velocities, {shots} shot{'s' * (shots > 1)}",
             f"{single:.2f} s on one",

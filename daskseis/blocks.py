@@ -135,24 +135,31 @@ def sum_blocks(
     """Like `map_blocks`, but the dimensions in `over` stay in chunks, and the kernel's results are added.
 
     The kernel returns one block's share, with axes `dims`. With `finish` it returns a tuple of any arrays
-    instead; each is added up, and ``finish(*sums)`` makes the block. `sizes` gives the lengths of new axes.
-    `combine` takes the place of adding. With ``lazy=True`` the result is a Dask array even for
-    NumPy-backed input.
+    instead; each is added up, and ``finish(*sums)`` makes the block, in their memory if it likes. `sizes`
+    gives the lengths of new axes. `combine` takes the place of adding. With ``lazy=True`` the result is a
+    Dask array even for NumPy-backed input.
     """
     present = {dim for array in inputs for dim in array.dims}
     single = (present - set(dims) - set(over)) | set(whole)
-    shares = _blockwise(
-        kernel,
-        (*dims, *over),
-        _align(inputs, {**(chunks or {}), **dict.fromkeys(single, -1)}),
-        name,
-        dtype,
-        new_axes=dict(sizes or {}),
-        adjust_chunks=dict.fromkeys(over, 1),
-        parameters=parameters,
+    pairs = _align(inputs, {**(chunks or {}), **dict.fromkeys(single, -1)})
+    counts = (
+        zip(names, array.numblocks, strict=True) for array, names in zip(pairs[::2], pairs[1::2], strict=True)
     )
-    total = _fold_blocks(shares, len(over), combine or _add, finish=finish, name=f"{name}_sum", dtype=dtype)
+    options: dict[str, Any] = {"new_axes": dict(sizes or {}), "parameters": parameters}
+    if finish is not None and all(count == 1 for each in counts for dim, count in each if dim in over):
+        alone = functools.partial(_finish_alone, kernel, finish)
+        total = _blockwise(alone, dims, pairs, name, dtype, adjust_chunks={}, **options)
+    else:
+        adjust = dict.fromkeys(over, 1)
+        shares = _blockwise(kernel, (*dims, *over), pairs, name, dtype, adjust_chunks=adjust, **options)
+        total = _fold_blocks(
+            shares, len(over), combine or _add, finish=finish, name=f"{name}_sum", dtype=dtype
+        )
     return total if lazy or any(map(is_lazy, inputs)) else compute_here(total)
+
+
+def _finish_alone(kernel: Any, finish: Any, *inputs: np.ndarray, **parameters: Any) -> np.ndarray:
+    return finish(*kernel(*inputs, **parameters))
 
 
 def _fold_blocks(
@@ -262,8 +269,18 @@ def _align(inputs: Sequence[Labelled], imposed: Mapping[Any, Any]) -> list[Any]:
         if is_lazy(array):
             pairs += [array.data.rechunk(wanted, method="tasks"), array.dims]
         else:
-            pairs += [da.from_array(array.values, chunks=wanted), array.dims]
+            pairs += [_in_chunks(array.values, wanted), array.dims]
     return pairs
+
+
+def _in_chunks(values: np.ndarray, chunks: tuple[Any, ...]) -> Any:
+    """`dask.array.from_array`, without its overhead for one block: a small job has several such inputs."""
+    whole = tuple((size,) for size in values.shape)
+    if not all(given in (-1, *size, size) for given, size in zip(chunks, whole, strict=True)):
+        return da.from_array(values, chunks=chunks)
+    name = f"array-{tokenize(values)}"
+    graph = {(name, *(0,) * values.ndim): values.copy()}
+    return da.Array(graph, name, whole, meta=np.empty((0,) * values.ndim, values.dtype))
 
 
 def _blockwise(

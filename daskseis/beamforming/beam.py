@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -93,10 +94,13 @@ def beam_power(
         steering, speeds, labels = ThroughModel(*settings, mesh), 1 / medium.values, {}
     else:
         speeds = arguments.axis("velocity", velocity, above_zero=True)
-        steering, medium, labels = Uniform(*settings), xr.Variable("velocity", speeds), {"velocity": speeds}
+        steering, medium, labels = Uniform(*settings), xr.Variable("velocity", speeds), {}
+        labels["velocity"] = speeds if np.ndim(velocity) else speeds[0]
     require_reach(survey, frame, (speeds.min(), speeds.max()), reach)
 
-    data = _sum_over_blocks(steering, survey, frame, medium, shots)
+    single = {"y": y is None, "velocity": not labels or np.ndim(velocity) == 0}
+    dims = ("shot",) * (shots == "keep") + tuple(dim for dim in _GRID if not single.get(dim))
+    data = _sum_over_blocks(steering, survey, frame, medium, shots, dims)
 
     coords = labels | frame.coords
     if shots == "keep":
@@ -105,13 +109,16 @@ def beam_power(
     attrs["spread"] = Spread.sample(frame, shots == "coherent", reach, float(survey["time"][-1])).to_text()
     if shots == "incoherent":
         attrs["beams_averaged"] = int(survey["live"].values.any(axis=1).sum())
-    result = xr.DataArray(data, coords, ("shot",) * (shots == "keep") + _GRID, attrs=attrs).rename(measure)
-    single = ["y"] * (y is None) + ["velocity"] * (not labels or np.ndim(velocity) == 0)
-    return result.squeeze(single) if single else result
+    return xr.DataArray(data, coords, dims, measure, attrs)
 
 
 def _sum_over_blocks(
-    steering: Steering, survey: xr.DataArray, frame: Frame, medium: xr.Variable, shots: str
+    steering: Steering,
+    survey: xr.DataArray,
+    frame: Frame,
+    medium: xr.Variable,
+    shots: str,
+    dims: tuple[str, ...],
 ) -> Any:
     inputs = (
         survey.variable,
@@ -120,16 +127,14 @@ def _sum_over_blocks(
         medium,
         *(xr.Variable(name, values) for name, values in frame.axes.items()),
     )
-    options: dict[str, Any] = {
-        "name": "beam_power",
-        "chunks": _chunks(steering, survey, frame, medium, shots),
-    }
-    if "velocity" not in medium.dims:
-        options["sizes"] = {"velocity": 1}
+    chunks = _chunks(steering, survey, frame, medium, shots)
+    options: dict[str, Any] = {"name": "beam_power", "chunks": chunks}
+    without = tuple(axis for axis, dim in enumerate(_GRID) if dim not in dims)
     if shots == "keep":
-        return blocks.map_blocks(steering.kept, ("shot", *_GRID), *inputs, **options)
+        return blocks.map_blocks(steering.kept, dims, *inputs, without=without, **options)
     kernel, over = (steering.together, DIMS[:2]) if shots == "coherent" else (steering.averaged, DIMS[:1])
-    return blocks.sum_blocks(kernel, _GRID, *inputs, over=over, finish=measures.finish, **options)
+    finish = functools.partial(measures.finish, without=without)
+    return blocks.sum_blocks(kernel, dims, *inputs, over=over, finish=finish, **options)
 
 
 def _chunks(
@@ -173,6 +178,8 @@ def _chunks(
     chunks["shot"] = tuple(part for size in given for part in blocks.even_chunks(size, traces // receivers))
     chunks["receiver"] = blocks.even_chunks(receivers, traces)
     tasks = -(-count // velocities) * math.prod(len(chunks[dim]) for dim in ("shot", "receiver", *"xyz"))
+    if tasks == 1 and total > _SHORTEST_TASK / 2:  # Halves of the grid need no adding up, so they are cheap.
+        chunks["x"] = blocks.even_chunks(lengths["x"], (lengths["x"] + 1) // 2)
     if tasks > _MOST_TASKS:
         raise DaskseisError(
             f"{count} velocities on {points:.3g} points make a scan of {format_bytes(4 * count * points)} in "

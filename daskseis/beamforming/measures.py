@@ -29,14 +29,17 @@ def water_level(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return 2 * _WATER_LEVEL * weights * np.mean(np.square(samples), axis=-1)
 
 
-def finish(sums: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The measure, from the parts `sums` (part, velocity, ...) and the summed weight; zero where that is."""
+def finish(sums: np.ndarray, weight: np.ndarray, without: tuple[int, ...] = ()) -> np.ndarray:
+    """The measure, from the parts `sums` (part, velocity, ...) and the summed weight; zero where that is.
+
+    It may overwrite `sums`. The result lacks the axes `without`, whose length is one.
+    """
     scale = np.divide(1, weight, out=np.zeros(np.shape(weight), np.float32), where=weight > 0)
     scale = np.broadcast_to(scale, (*sums.shape[2:-1], 1)).flatten()
     lines = np.ascontiguousarray(sums).reshape(len(sums), -1, scale.size, sums.shape[-1])
-    result = np.empty(sums.shape[1:], np.float32)
-    beams.measure(lines, scale, result.reshape(lines.shape[1:]))
-    return result
+    result = lines[0] if len(sums) == 1 else np.empty_like(lines[0])
+    beams.measure(lines, scale, result)
+    return result.reshape(sums.shape[1:]).squeeze(without)
 
 
 def describe(survey: xr.DataArray, measure: str, kind: str) -> dict[str, str]:

@@ -56,12 +56,12 @@ class Spread:
 
     def to_text(self) -> str:
         """JSON, which every store can keep as an attribute."""
-        groups = [[float(f"{value:.6g}") for value in group.ravel().tolist()] for group in self.groups]
-        aperture = self.aperture if np.isfinite(self.aperture) else None
-        return json.dumps(
-            {"origin": self.origin.tolist(), "aperture": aperture, "end": self.end, "traces": groups},
-            separators=(",", ":"),
+        groups = ",".join(
+            f"[{','.join(['%.6g'] * each.size)}]" % tuple(each.ravel().tolist()) for each in self.groups
         )
+        aperture = self.aperture if np.isfinite(self.aperture) else None
+        fields = json.dumps({"origin": self.origin.tolist(), "aperture": aperture, "end": self.end})
+        return f'{fields[:-1]}, "traces": [{groups}]}}'
 
     @classmethod
     def from_text(cls, text: str) -> Spread:

@@ -60,7 +60,8 @@ class Steering(ABC):
         """Summed parts (part, velocity, x, y, z), and the summed weight (x, y, 1)."""
         _, x, y, z = grid
         samples, live = usable(block, receivers[..., 3] > 0)
-        samples, traces = samples[live], join(sources, receivers)[live]
+        samples = samples.reshape(live.size, -1) if live.all() else samples[live]
+        traces = join(sources, receivers)[live]
         columns = np.stack([np.repeat(x, y.size), np.tile(y, x.size)])
         rows = summation.prepare(samples, measures.OVERSAMPLE, analytic=self.parts > 1)
         sums = self.sums(rows, traces, columns, *grid).reshape(self.parts, -1, x.size, y.size, z.size)
@@ -77,9 +78,9 @@ class Steering(ABC):
             sums, weight = self.together(block[shot], sources[shot], receivers[shot], *grid)
             yield measures.finish(sums, weight), (weight > 0).astype(np.float32)
 
-    def kept(self, *inputs: np.ndarray) -> np.ndarray:
-        """Each shot's measure."""
-        return np.stack([measure for measure, _ in self._each_shot(*inputs)])
+    def kept(self, *inputs: np.ndarray, without: tuple[int, ...]) -> np.ndarray:
+        """Each shot's measure, less the axes `without`."""
+        return np.stack([measure.squeeze(without) for measure, _ in self._each_shot(*inputs)])
 
     def averaged(self, *inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shots' measures summed as a single part, and how many shots reach each column."""

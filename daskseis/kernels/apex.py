@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from daskseis.kernels import simd
-from daskseis.kernels.beams import add_fetched
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
-from daskseis.kernels.summation import PAD
+from daskseis.kernels.summation import PAD, add_fetched, window_starts
 
 _WIDE = 4 * LANES
 
@@ -39,14 +38,22 @@ def any_spacing(
 
     Distances are travel times, and all times are in prepared samples. `apex` fills whole vectors.
     """
+    vectors = apex.size // LANES
+    middles = np.zeros(-(-vectors // LANES) * LANES, np.float32)
+    windows = np.zeros(middles.size, np.int32)
+    for k in range(vectors):
+        middles[k] = (apex[k * LANES] + apex[(k + 1) * LANES - 1]) / 2
     for point in range(len(sums)):
         total = sums[point]
         for trace in range(len(rows)):
             share, moveout = weight[point, trace], distance[point, trace] ** 2
             if share > 0 and distance[point, trace] * legs - start < rows.shape[2] * (1 + parabola):
-                for slot in range(0, apex.size, LANES):
-                    position = _curve(simd.load(apex, slot), moveout, legs, parabola) + (PAD - start)
-                    add_fetched(total, slot, rows, trace, position, share)
+                for slot in range(0, middles.size, LANES):
+                    middle = _curve(simd.load(middles, slot), moveout, legs, parabola) + (PAD - start)
+                    simd.store_whole(windows, slot, window_starts(rows, middle))
+                for k in range(vectors):
+                    position = _curve(simd.load(apex, k * LANES), moveout, legs, parabola) + (PAD - start)
+                    add_fetched(total, k * LANES, rows, trace, position, windows[k], share)
 
 
 @kernel

@@ -3,132 +3,23 @@
 All kernels add into ``sums`` (part, velocity, column, z), whose parts are the real beam, then the imaginary
 beam, then the energy, as far as asked for. ``traces`` is (trace, 7): source x, y, z, receiver x, y, z and
 weight. ``columns`` is (2, column): the x and y of each vertical line of the grid.
-
-The grid is worked through in tiles whose sums stay in the processor's cache. A tile's points are listed in
-patches of 4 x 4, so that the sixteen lanes read neighbouring samples.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from daskseis.kernels import simd
+from daskseis.kernels import simd, tiles
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
-from daskseis.kernels.summation import PAD, fetch, fetch_close
+from daskseis.kernels.summation import PAD, add_fetched, aligned, fetch_close, window_start, window_starts
 
-_STRIP = 4
-_TILE, _SMALL_TILE = 100, 32
-"""Sides of tiles that fit the second cache with 32 velocities, and the first with one."""
+_TILE, _SMALL_TILE = 150, 28
+"""Sides of tiles: with many velocities, enough to repay the tables; with one, in the first cache."""
+_TABLED_POINTS = 512 * LANES
 _GROUP = 8
 """Traces added per pass over a tile's sums."""
 _ROW = 2 * LANES
-
-
-@kernel
-def _aligned(size: int) -> np.ndarray:
-    """Zeros that start on a cache line; a vector that straddles two takes twice as long to load."""
-    room = np.zeros(size + LANES, np.float32)
-    skip = np.int64((64 - room.ctypes.data % 64) % 64) // 4
-    return room[skip : skip + size]
-
-
-@kernel
-def _tiles(columns: int, depths: int, side: int) -> np.ndarray:
-    """First column, column count, first depth and depth count of each tile."""
-    down = -(-depths // side)
-    across = -(-columns // (side * side // -(-depths // down)))
-    tiles = np.empty((across * down, 4), np.int64)
-    for i in range(across):
-        for k in range(down):
-            tile = tiles[i * down + k]
-            tile[0], tile[2] = columns * i // across, depths * k // down
-            tile[1], tile[3] = columns * (i + 1) // across - tile[0], depths * (k + 1) // down - tile[2]
-    return tiles
-
-
-@inner
-def _slot(tile: np.ndarray, column: int, depth: int) -> int:
-    """Where a tile's point is in its list."""
-    return (depth // _STRIP * tile[1] + column) * _STRIP + depth % _STRIP
-
-
-@kernel
-def _points(columns: np.ndarray, z: np.ndarray, tile: np.ndarray) -> np.ndarray:
-    """x, y and z of a tile's points, padded to whole vectors with copies."""
-    count = -(-tile[3] // _STRIP) * _STRIP * tile[1]
-    size = -(-count // LANES) * LANES
-    points = _aligned(3 * size).reshape(3, size)
-    for slot in range(size):
-        strip, column = divmod(min(slot, count - 1) // _STRIP, tile[1])
-        points[0, slot], points[1, slot] = columns[0, tile[0] + column], columns[1, tile[0] + column]
-        points[2, slot] = z[tile[2] + min(strip * _STRIP + slot % _STRIP, tile[3] - 1)]
-    return points
-
-
-@kernel
-def _bounds(points: np.ndarray) -> np.ndarray:
-    box = np.empty((2, 3), np.float32)
-    for axis in range(3):
-        box[0, axis] = box[1, axis] = points[axis, 0]
-        for value in points[axis]:
-            box[0, axis], box[1, axis] = min(box[0, axis], value), max(box[1, axis], value)
-    return box
-
-
-@inner
-def _reach(box: np.ndarray, traces: np.ndarray, trace: int, first: int, axes: int) -> tuple[float, float]:
-    """The least and greatest distance to the box from the station in columns `first` onwards."""
-    near = far = 0.0
-    for axis in range(axes):
-        below, above = box[0, axis] - traces[trace, first + axis], traces[trace, first + axis] - box[1, axis]
-        near += max(below, above, 0.0) ** 2
-        far += max(-below, -above) ** 2
-    return np.sqrt(near), np.sqrt(far)
-
-
-@inner
-def _distance(points: np.ndarray, slot: int, x: float, y: float, z: float) -> tuple[Any, Any]:
-    """Distance from a station to sixteen points, and the square of its horizontal part."""
-    size = points.shape[1]
-    east, north = simd.load(points, slot) - x, simd.load(points, size + slot) - y
-    down = simd.load(points, 2 * size + slot) - z
-    level = east * east + north * north
-    return simd.root(level + down * down), level
-
-
-@inner
-def _same(traces: np.ndarray, one: int, first: int, other: int, second: int) -> bool:
-    return (
-        traces[one, first] == traces[other, second]
-        and traces[one, first + 1] == traces[other, second + 1]
-        and traces[one, first + 2] == traces[other, second + 2]
-    )
-
-
-@kernel
-def _source_leg(points: np.ndarray, traces: np.ndarray, trace: int, out: np.ndarray) -> None:
-    x, y, z = traces[trace, 0], traces[trace, 1], traces[trace, 2]
-    for slot in range(0, points.shape[1], LANES):
-        simd.store(out, slot, _distance(points, slot, x, y, z)[0])
-
-
-@inner
-def add_fetched(
-    sums: np.ndarray, slot: int, rows: np.ndarray, trace: int, position: Any, weight: Any
-) -> None:
-    """Add one prepared trace, read at sixteen positions, to as many parts as `sums` (part, point) has."""
-    parts, size = sums.shape
-    real = fetch_close(rows, trace * rows.shape[1], position)
-    simd.store(sums, slot, simd.load(sums, slot) + weight * real)
-    if parts > 1:
-        imaginary = fetch_close(rows, trace * 2 + 1, position)
-        simd.store(sums, size + slot, simd.load(sums, size + slot) + weight * imaginary)
-        if parts > 2:
-            energy = weight * (real * real + imaginary * imaginary)
-            simd.store(sums, 2 * size + slot, simd.load(sums, 2 * size + slot) + energy)
 
 
 @kernel
@@ -146,51 +37,64 @@ def one_velocity(
     """Fill velocity number `which`. A path of length d is read at position ``d * rate - start``."""
     parts = sums.shape[0]
     limit, shift = np.float32(aperture**2), np.float32(PAD - start)
-    for tile in _tiles(columns.shape[1], z.size, _SMALL_TILE):
-        points = _points(columns, z, tile)
-        box, size = _bounds(points), points.shape[1]
-        total, leg = _aligned(parts * size).reshape(parts, size), _aligned(size)
+    for tile in tiles.cut(columns.shape[1], z.size, _SMALL_TILE):
+        points = tiles.list_points(columns, z, tile)
+        box, size, centres = tiles.bounds(points), points.shape[1], tiles.patch_centres(points)
+        total, leg = aligned(parts * size).reshape(parts, size), aligned(size)
+        centre_leg, windows = aligned(centres.shape[1]), aligned(centres.shape[1]).view(np.int32)
         known = -1
         for trace in range(len(traces)):
-            near, across = _reach(box, traces, trace, 3, 3)[0], _reach(box, traces, trace, 3, 2)[0]
-            if (near + _reach(box, traces, trace, 0, 3)[0]) * rate + shift > rows.shape[
-                2
-            ] or across > aperture:
+            near, across = tiles.reach(box, traces, trace, 3, 3)[0], tiles.reach(box, traces, trace, 3, 2)[0]
+            earliest = (near + tiles.reach(box, traces, trace, 0, 3)[0]) * rate + shift
+            if earliest > rows.shape[2] or across > aperture:
                 continue
-            coincide = _same(traces, trace, 0, trace, 3)
-            if not coincide and (known < 0 or not _same(traces, trace, 0, known, 0)):
-                _source_leg(points, traces, trace, leg)
+            coincide = tiles.same_place(traces, trace, 0, trace, 3)
+            if not coincide and (known < 0 or not tiles.same_place(traces, trace, 0, known, 0)):
+                tiles.source_leg(points, traces, trace, leg)
+                tiles.source_leg(centres, traces, trace, centre_leg)
                 known = trace
             x, y, depth, weight = traces[trace, 3], traces[trace, 4], traces[trace, 5], traces[trace, 6]
-            for slot in range(0, size, LANES):
-                back, level = _distance(points, slot, x, y, depth)
+            # Knowing each patch's window beforehand, the reads need not wait for its square roots.
+            for slot in range(0, windows.size, LANES):
+                back = tiles.distance(centres, slot, x, y, depth)[0]
+                middle = (back + (back if coincide else simd.load(centre_leg, slot))) * rate + shift
+                simd.store_whole(windows, slot, window_starts(rows, middle))
+            for patch in range(size // LANES):
+                slot = patch * LANES
+                back, level = tiles.distance(points, slot, x, y, depth)
                 position = (back + (back if coincide else simd.load(leg, slot))) * rate + shift
-                add_fetched(total, slot, rows, trace, position, simd.at_most(level, limit) * weight)
+                share = simd.at_most(level, limit) * weight
+                add_fetched(total, slot, rows, trace, position, windows[patch], share)
         for part in range(parts):
-            for column in range(tile[1]):
-                for k in range(tile[3]):
-                    sums[part, which, tile[0] + column, tile[2] + k] = total[part, _slot(tile, column, k)]
+            tiles.put(sums[part, which : which + 1], tile, total[part], 0, 1)
 
 
-@kernel
+@inner
 def _tabulate(
     table: np.ndarray,
     at: int,
+    raw: np.ndarray,
     rows: np.ndarray,
     row: int,
     rates: np.ndarray,
-    half: int,
     shift: float,
     first: int,
     count: int,
 ) -> None:
-    """Write `count` table rows, from path number `first`, for sixteen of the lanes."""
-    rate = simd.load(rates, half * LANES)
-    before, here = fetch(rows, row, rate * (first - 1) + shift), fetch(rows, row, rate * first + shift)
+    """Write `count` table rows, from path number `first`, for sixteen of the lanes. `raw` is scratch room."""
+    # Neighbouring paths read neighbouring samples, and neighbouring velocities do not.
+    for step in range(0, count + 2, LANES):
+        paths = simd.lane_numbers() + (first - 1 + step)
+        for lane in range(LANES):
+            window = window_start(rows, (first + step + LANES // 2) * rates[lane] + shift)
+            values = fetch_close(rows, row, paths * rates[lane] + shift, window)
+            simd.store(raw, (step + lane) * LANES, values)
+        simd.transpose(raw, step * LANES)
+    before, here = simd.load(raw, 0), simd.load(raw, LANES)
     for step in range(count):
-        after = fetch(rows, row, rate * (first + step + 1) + shift)
+        after = simd.load(raw, (step + 2) * LANES)
         # Interpolating linearly between rows adds on average a twelfth of the second difference.
-        simd.store(table, at + step * _ROW + half * LANES, here * (7 / 6) - (before + after) * (1 / 12))
+        simd.store(table, at + step * _ROW, here * (7 / 6) - (before + after) * (1 / 12))
         before, here = here, after
 
 
@@ -256,38 +160,39 @@ def many_velocities(
             rates[LANES + lane] = rates[lane]
     limit, shift = np.float32(aperture**2), np.float32(PAD - start)
     silent = int((rows.shape[2] + start) * density / rate.min()) + 2  # From this row on, all are zero.
-    index, shares = _aligned(_GROUP * LANES).view(np.int32), _aligned(_GROUP * _ROW)
+    index, shares = aligned(_GROUP * LANES).view(np.int32), aligned(_GROUP * _ROW)
     members = np.zeros((_GROUP, 8), np.float32)
 
-    for tile in _tiles(columns.shape[1], z.size, _TILE):
-        points = _points(columns, z, tile)
-        box, size = _bounds(points), points.shape[1]
+    for tile in tiles.cut(columns.shape[1], z.size, _TILE):
+        points = tiles.list_points(columns, z, tile)
+        box, size = tiles.bounds(points), points.shape[1]
         diagonal = np.sqrt(sum([(box[1, axis] - box[0, axis]) ** 2 for axis in range(3)]))
         room = max(min(int(2 * diagonal * density), silent), 0) + 6
-        table, total = _aligned(_GROUP * room * _ROW), _aligned(size * _ROW)
-        energy, leg = _aligned(size * LANES if parts > 2 else 0), _aligned(size)
-        trace, known = 0, -1
+        table, total = aligned(_GROUP * room * _ROW), aligned(size * _ROW)
+        energy, leg = aligned(size * LANES if parts > 2 else 0), aligned(size)
+        raw, trace, known = aligned((room + 2 + LANES) * LANES), 0, -1
         while trace < len(traces):
             # Gather traces that share a source, or that each have their receiver at their source.
             count, coincide = 0, False
             while count < _GROUP and trace < len(traces):
-                near, far = _reach(box, traces, trace, 3, 3)
-                source_near, source_far = _reach(box, traces, trace, 0, 3)
+                near, far = tiles.reach(box, traces, trace, 3, 3)
+                source_near, source_far = tiles.reach(box, traces, trace, 0, 3)
                 first = int(min((near + source_near) * density, silent)) - 1
-                if first < silent - 1 and _reach(box, traces, trace, 3, 2)[0] <= aperture:
-                    together = _same(traces, trace, 0, trace, 3)
-                    same_source = known >= 0 and _same(traces, trace, 0, known, 0)
+                if first < silent - 1 and tiles.reach(box, traces, trace, 3, 2)[0] <= aperture:
+                    together = tiles.same_place(traces, trace, 0, trace, 3)
+                    same_source = known >= 0 and tiles.same_place(traces, trace, 0, known, 0)
                     if count and not (together if coincide else same_source):
                         break
                     if count == 0:
                         coincide = together
                         if not together and not same_source:
-                            _source_leg(points, traces, trace, leg)
+                            tiles.source_leg(points, traces, trace, leg)
                             known = trace
                     length = min(int(min((far + source_far) * density, silent)) + 3 - first, room)
                     for half in range(2):
                         row = 2 * trace + half if analytic else trace
-                        _tabulate(table, count * room * _ROW, rows, row, rates, half, shift, first, length)
+                        at = count * room * _ROW + half * LANES
+                        _tabulate(table, at, raw, rows, row, rates[half * LANES :], shift, first, length)
                     for field in range(4):
                         members[count, field] = traces[trace, 3 + field]
                     members[count, 4], members[count, 5] = first, length - 2
@@ -298,7 +203,7 @@ def many_velocities(
             for slot in range(0, size if count else 0, LANES):
                 out = simd.load(leg, slot)
                 for m in range(count):
-                    back, level = _distance(points, slot, members[m, 0], members[m, 1], members[m, 2])
+                    back, level = tiles.distance(points, slot, members[m, 0], members[m, 1], members[m, 2])
                     position = (back + (back if coincide else out)) * np.float32(density) - members[m, 4]
                     position = simd.minimum(simd.maximum(position, 0), members[m, 5])
                     whole, weight = simd.floor(position), simd.at_most(level, limit) * members[m, 3]
@@ -311,13 +216,7 @@ def many_velocities(
                     _add_energy(energy, slot * LANES, table, index, shares)
         for part in range(parts):
             source, width = (energy, LANES) if part == 2 else (total, _ROW)
-            for column in range(tile[1]):
-                for lane in range(rate.size):
-                    line = sums[part, which + lane, tile[0] + column, tile[2] :]
-                    for k in range(np.uint64(tile[3])):
-                        line[k] = source[
-                            np.uint64(_slot(tile, column, np.int64(k)) * width + (part == 1) * LANES + lane)
-                        ]
+            tiles.put(sums[part, which : which + rate.size], tile, source, (part == 1) * LANES, width)
 
 
 @kernel
@@ -348,16 +247,17 @@ def along_tables(
     `numbers` is (n, 3): a trace, and its source's and receiver's stations. Points, with their `columns`, fill
     whole vectors.
     """
-    size, limit = sums.shape[1], np.float32(aperture**2)
-    for first in range(0, size, _TILE**2 // LANES * LANES):
+    size, limit, flat = sums.shape[1], np.float32(aperture**2), times.ravel()
+    for first in range(0, size, _TABLED_POINTS):
         for n in range(len(numbers)):
             trace, source, receiver = numbers[n, 0], numbers[n, 1] * size, numbers[n, 2] * size
             x, y, weight = traces[trace, 3], traces[trace, 4], traces[trace, 6]
-            for slot in range(first, min(first + _TILE**2 // LANES * LANES, size), LANES):
+            for slot in range(first, min(first + _TABLED_POINTS, size), LANES):
                 east, north = simd.load(columns, slot) - x, simd.load(columns, size + slot) - y
                 position = simd.load(times, source + slot) + simd.load(times, receiver + slot) + (PAD - start)
+                middle = flat[source + slot + LANES // 2] + flat[receiver + slot + LANES // 2] + (PAD - start)
                 share = simd.at_most(east * east + north * north, limit) * weight
-                add_fetched(sums, slot, rows, trace, position, share)
+                add_fetched(sums, slot, rows, trace, position, window_start(rows, middle), share)
 
 
 @kernel

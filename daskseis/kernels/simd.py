@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+WINDOW = 2 * LANES
 
 _FLOAT, _INT, _LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
@@ -110,6 +111,29 @@ def store_whole(typing: Any, array: Any, start: Any, value: Any) -> Any:
     return (types.none(array, start, vector), build) if array.dtype == types.int32 else None
 
 
+@_operation
+def transpose(typing: Any, array: Any, start: Any) -> Any:
+    """Transpose in place the square of sixteen vectors that begins at ``array.flat[start]``."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, half = _address(context, builder, signature, args), LANES // 2
+        addresses = [builder.gep(first, [_INT(row * LANES)]) for row in range(LANES)]
+        rows = [_load(builder, address) for address in addresses]
+        zips = [ir.Constant(_INTS, [at + k // 2 + k % 2 * LANES for k in range(LANES)]) for at in (0, half)]
+        for _ in range(4):  # Each interleaving moves one bit of the row number into the lane number.
+            rows = [builder.shuffle_vector(rows[k], rows[k + half], z) for k in range(half) for z in zips]
+        for row, address in zip(rows, addresses, strict=True):
+            builder.store(row, builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+    return (types.none(array, start), build) if _is_floats(array) else None
+
+
+@_operation
+def lane_numbers(typing: Any) -> Any:
+    """0, 1, ... 15."""
+    return vector(), lambda *_: ir.Constant(_FLOATS, [float(lane) for lane in range(LANES)])
+
+
 def _has_avx512(context: Any) -> bool:
     return "+avx512f" in context.codegen().magic_tuple()[2].split(",")
 
@@ -128,42 +152,9 @@ def _gather_pairs(builder: Any, base: Any, index: Any) -> tuple[Any, Any]:
     return builder.shuffle_vector(pairs, pairs, left), builder.shuffle_vector(pairs, pairs, right)
 
 
-def _permute_pairs(builder: Any, base: Any, index: Any, length: Any) -> tuple[Any, Any]:
-    """The same, but picked out of two registers when all lie in one window round the sixth lane."""
-    first = builder.sub(builder.extract_element(index, _INT(5)), _INT(LANES - 2))
-    first = _call(builder, "llvm.smax.i32", _INT, first, _INT(0))
-    within = builder.sub(index, _repeat(builder, first))
-    beyond = builder.icmp_unsigned(">=", within, ir.Constant(_INTS, [2 * LANES] * LANES))
-    close = builder.icmp_unsigned("==", builder.bitcast(beyond, ir.IntType(LANES)), ir.IntType(LANES)(0))
-    close = builder.and_(close, builder.icmp_signed("<", builder.add(first, _INT(2 * LANES)), length))
-    results = [cgutils.alloca_once(builder, _FLOATS) for _ in range(2)]
-    with builder.if_else(close, likely=True) as (near, far):
-        with near:
-            for side, result in enumerate(results):
-                starts = (builder.gep(base, [builder.add(first, _INT(side + step))]) for step in (0, LANES))
-                low, high = (_load(builder, start) for start in starts)
-                picked = _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", _FLOATS, low, within, high)
-                builder.store(picked, result)
-        with far:
-            for picked, result in zip(_gather_pairs(builder, base, index), results, strict=True):
-                builder.store(picked, result)
-    return builder.load(results[0]), builder.load(results[1])
-
-
-def _interpolation(close: bool) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        index = builder.fptosi(args[2], _INTS)
-        fraction = builder.fsub(args[2], builder.sitofp(index, _FLOATS))
-        base = _address(context, builder, signature, args)
-        if close and _has_avx512(context):
-            length = context.cast(builder, args[3], signature.args[3], types.int32)
-            left, right = _permute_pairs(builder, base, index, length)
-        else:
-            left, right = _gather_pairs(builder, base, index)
-        rise = builder.fmul(fraction, builder.fsub(right, left), flags=_FLAGS)
-        return builder.fadd(left, rise, flags=_FLAGS)
-
-    return build
+def _blend(builder: Any, position: Any, index: Any, left: Any, right: Any) -> Any:
+    fraction = builder.fsub(position, builder.sitofp(index, _FLOATS))
+    return builder.fadd(left, builder.fmul(fraction, builder.fsub(right, left), flags=_FLAGS), flags=_FLAGS)
 
 
 @_operation
@@ -172,34 +163,66 @@ def interpolate(typing: Any, array: Any, start: Any, position: Any) -> Any:
 
     It reads the elements at ``floor(position)`` and the one after.
     """
-    return (vector(array, start, vector), _interpolation(False)) if _is_floats(array) else None
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index = builder.fptosi(args[2], _INTS)
+        pairs = _gather_pairs(builder, _address(context, builder, signature, args), index)
+        return _blend(builder, args[2], index, *pairs)
+
+    return (vector(array, start, vector), build) if _is_floats(array) else None
+
+
+def _in_window(context: Any, builder: Any, position: Any, kind: Any, first: Any) -> tuple[Any, Any]:
+    """The whole parts of positions, and the same counted from `first`. NaN and overflow give the lowest."""
+    name, every = "llvm.x86.avx512.mask.cvttps2dq.512", ir.IntType(LANES)(-1)
+    index = _call(builder, name, _INTS, position, ir.Constant(_INTS, None), every, _INT(4))
+    return index, builder.sub(index, _repeat(builder, context.cast(builder, first, kind, types.int32)))
 
 
 @_operation
-def interpolate_close(typing: Any, array: Any, start: Any, position: Any, length: Any) -> Any:
-    """`interpolate` within `length` elements; faster where the positions lie close together."""
-    return (vector(array, start, vector, length), _interpolation(True)) if _is_floats(array) else None
-
-
-@_operation
-def root(typing: Any, value: Any) -> Any:
-    """The square root of values from zero up, to within the last two bits; faster than `sqrt` on AVX-512."""
+def fits_window(typing: Any, position: Any, first: Any, width: Any) -> Any:
+    """Whether all positions lie in the `width` elements from `first`, and this processor has windows."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not _has_avx512(context):
-            return _call(builder, f"llvm.sqrt.v{LANES}f32", _FLOATS, args[0])
-        tiny, half = (ir.Constant(_FLOATS, [constant] * LANES) for constant in (2.0**-100, 0.5))
-        square = builder.fadd(args[0], tiny)
-        name = "llvm.x86.avx512.rsqrt14.ps.512"
-        inverse = _call(builder, name, _FLOATS, square, square, ir.IntType(LANES)(-1))
-        rough = builder.fmul(square, inverse)
-        # One step of Newton's method doubles the 14 good bits.
-        error = builder.fsub(square, builder.fmul(rough, rough, flags=_FLAGS), flags=_FLAGS)
-        return builder.fadd(
-            rough, builder.fmul(error, builder.fmul(inverse, half), flags=_FLAGS), flags=_FLAGS
+            return cgutils.false_bit
+        _, within = _in_window(context, builder, args[0], first, args[1])
+        limit = _repeat(builder, context.cast(builder, args[2], width, types.int32))
+        beyond = builder.bitcast(builder.icmp_unsigned(">=", within, limit), ir.IntType(LANES))
+        return _call(
+            builder, "llvm.expect.i1", ir.IntType(1), cgutils.is_null(builder, beyond), cgutils.true_bit
         )
 
-    return vector(vector), build
+    return types.boolean(vector, first, width), build
+
+
+def _windowed(width: int) -> Any:
+    def operation(typing: Any, array: Any, start: Any, position: Any, first: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            if not _has_avx512(context):
+                return args[2]  # Never reached.
+            index, within = _in_window(context, builder, args[2], first, args[3])
+            base = _address(context, builder, signature, args)
+            base = builder.gep(base, [context.cast(builder, args[3], first, types.intp)])
+
+            def pick(skip: int) -> Any:
+                low, high = (_load(builder, builder.gep(base, [_INT(skip + k)])) for k in (0, LANES))
+                return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", _FLOATS, low, within, high)
+
+            pairs = [pick(0), pick(1)]
+            if width > WINDOW:
+                early = builder.icmp_unsigned("<", within, ir.Constant(_INTS, [WINDOW] * LANES))
+                pairs = [builder.select(early, pairs[side], pick(WINDOW + side)) for side in (0, 1)]
+            return _blend(builder, args[2], index, *pairs)
+
+        return (vector(array, start, vector, first), build) if _is_floats(array) else None
+
+    return _operation(operation)
+
+
+# `interpolate` where `fits_window` holds, for one window or two. They pick lanes out of registers, which is
+# several times faster than a gather, and read the whole window and the element after it.
+interpolate_narrow, interpolate_wide = _windowed(WINDOW), _windowed(2 * WINDOW)
 
 
 def _unary(name: str) -> Any:

@@ -12,10 +12,13 @@ import numpy as np
 import scipy.fft
 
 from daskseis.kernels import simd
-from daskseis.kernels.jit import inner
+from daskseis.kernels.jit import inner, kernel
+from daskseis.kernels.simd import LANES, WINDOW
 
 PAD = 2
 """Zeros before and after each prepared row. Time t lies at position ``PAD + (t - t0) * oversample / dt``."""
+_BATCH = 32
+"""Traces transformed at a time, so that their spectra stay in the cache."""
 
 
 def prepare(
@@ -30,20 +33,28 @@ def prepare(
     count = samples.shape[-1]
     # The Hilbert transform has long tails, which need more room before they wrap round.
     length = scipy.fft.next_fast_len(count + (count // 2 if analytic else 16), real=True)
-    spectrum = scipy.fft.rfft(samples, length)
-    gain = np.full(spectrum.shape[-1], oversample, np.float32)
+    gain = np.full(length // 2 + 1, oversample, np.float32)
     if unbias:
         gain /= np.sinc(np.arange(gain.size) / (length * oversample)) ** 2
     if length % 2 == 0 and oversample > 1:
         gain[-1] /= 2
-    spectrum *= gain
-    kept = (count - 1) * oversample + 1
-    rows = np.zeros((*samples.shape[:-1], 1 + analytic, kept + 2 * PAD), np.float32)
-    rows[..., 0, PAD:-PAD] = scipy.fft.irfft(spectrum, length * oversample)[..., :kept]
-    if analytic:
-        spectrum *= np.complex64(-1j)
-        rows[..., 1, PAD:-PAD] = scipy.fft.irfft(spectrum, length * oversample)[..., :kept]
-    return rows
+    kept, traces = (count - 1) * oversample + 1, samples.reshape(-1, count)
+    rows = np.zeros((len(traces), 1 + analytic, kept + 2 * PAD), np.float32)
+    for first in range(0, len(traces), _BATCH):
+        some = slice(first, first + _BATCH)
+        spectrum = scipy.fft.rfft(traces[some], length)
+        for part, factor in enumerate([gain, np.complex64(-1j)][: 1 + analytic]):
+            spectrum *= factor
+            rows[some, part, PAD:-PAD] = scipy.fft.irfft(spectrum, length * oversample)[:, :kept]
+    return rows.reshape(*samples.shape[:-1], *rows.shape[1:])
+
+
+@kernel
+def aligned(size: int) -> np.ndarray:
+    """Zeros that start on a cache line; a vector that straddles two takes twice as long to load."""
+    room = np.zeros(size + LANES, np.float32)
+    skip = np.int64((64 - room.ctypes.data % 64) % 64) // 4
+    return room[skip : skip + size]
 
 
 @inner
@@ -55,8 +66,45 @@ def fetch(rows: np.ndarray, row: int, position: Any) -> Any:
 
 
 @inner
-def fetch_close(rows: np.ndarray, row: int, position: Any) -> Any:
-    """`fetch`, faster where the positions mostly lie close together, and a little slower where not."""
+def window_starts(rows: np.ndarray, middle: Any) -> Any:
+    """For each of sixteen positions, where a window of a row begins that has it in the middle."""
+    return simd.maximum(simd.minimum(middle - (WINDOW / 2 - 0.5), rows.shape[-1] - WINDOW - 1), 0)
+
+
+@inner
+def window_start(rows: np.ndarray, middle: float) -> int:
+    """`window_starts` for one position."""
+    first, last = middle - (WINDOW / 2 - 0.5), max(rows.shape[-1] - WINDOW - 1, 0)
+    return 0 if not first > 0 else int(min(first, last))  # NaN too gives a window inside the row.
+
+
+@inner
+def fetch_close(rows: np.ndarray, row: int, position: Any, first: int) -> Any:
+    """`fetch`, faster where the positions lie in or near a window from `window_starts`."""
     length = rows.shape[-1]
+    if simd.fits_window(position, first, WINDOW * (length > WINDOW)):
+        return simd.interpolate_narrow(rows, row * length, position, first)
     inside = simd.minimum(simd.maximum(position, 0), length - PAD)
-    return simd.interpolate_close(rows, row * length, inside, length)
+    first = max(min(first - WINDOW // 2, length - 2 * WINDOW - 1), 0)
+    if simd.fits_window(inside, first, 2 * WINDOW * (length > 2 * WINDOW)):
+        return simd.interpolate_wide(rows, row * length, inside, first)
+    return simd.interpolate(rows, row * length, inside)
+
+
+@inner
+def add_fetched(
+    sums: np.ndarray, slot: int, rows: np.ndarray, trace: int, position: Any, first: int, weight: Any
+) -> None:
+    """Add what `fetch_close` reads of a trace to sixteen points of `sums` (part, point).
+
+    The parts are the real trace, the imaginary one and their energy, as far as `sums` has them.
+    """
+    parts, size = sums.shape
+    real = fetch_close(rows, trace * rows.shape[1], position, first)
+    simd.store(sums, slot, simd.load(sums, slot) + weight * real)
+    if parts > 1:
+        imaginary = fetch_close(rows, trace * 2 + 1, position, first)
+        simd.store(sums, size + slot, simd.load(sums, size + slot) + weight * imaginary)
+        if parts > 2:
+            energy = weight * (real * real + imaginary * imaginary)
+            simd.store(sums, 2 * size + slot, simd.load(sums, 2 * size + slot) + energy)

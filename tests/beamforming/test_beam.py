@@ -223,3 +223,23 @@ def test_best_velocity_equals_numpy(survey, no_compute):
         np.testing.assert_array_equal(best.velocity, SWEEP[scan.values.argmax(axis=0)])
     assert float(best.velocity.sel(x=320, z=250)) == 4500
     assert ds.best_velocity(scan * 0).velocity.isnull().all()
+
+
+@pytest.mark.parametrize("cell", [1, 12, 25, 90])
+@pytest.mark.parametrize("samples", [8, 16, 30, 200])
+@pytest.mark.parametrize("count", [1, 32])
+def test_any_cell_size_reads_the_right_samples_up_to_the_ends_of_the_record(cell, samples, count):
+    """The kernels read through a narrow window, a wide one or a gather, by how far apart the times are."""
+    receivers, velocity = np.linspace(0, 300, 7), np.linspace(3000, 3300, count)
+    time = 0.1 + 0.001 * np.arange(samples)
+
+    def bump(t):
+        return np.sin(np.pi * np.clip((t - time[0]) / np.ptp(time), 0, 1)) ** 4
+
+    survey = ds.from_arrays(np.tile(bump(time), (7, 1)), dt=0.001, t0=0.1, source_x=90, receiver_x=receivers)
+    x, z = 100 + cell * np.arange(-9, 10), 150 + cell * np.arange(-1, 22)
+    paths = np.hypot(x[:, None] - 90, z)[..., None] + np.hypot(x[:, None, None] - receivers, z[:, None])
+    expected = bump(paths / velocity[:, None, None, None]).mean(axis=-1)
+    found = ds.beam_power(survey, velocity=velocity, x=x, z=z, measure="amplitude")
+    assert expected.max() > 0.04
+    np.testing.assert_allclose(found, expected, atol=0.03 if samples == 8 else 0.004)
