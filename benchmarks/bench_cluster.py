@@ -24,7 +24,7 @@ import psutil
 
 import daskseis as ds
 from benchmarks.harness import Row, at_least, at_most, cores
-from daskseis import blocks, modelling
+from daskseis import blocks
 from daskseis.cluster import connection
 
 SHOTS, LIMIT = 1100, 2**29
@@ -33,8 +33,8 @@ GRID = {"velocity": np.linspace(4150, 4900, 16), "x": np.arange(0, 2000, 10), "z
 
 def modelled(shots):
     positions = {"source_x": np.linspace(0, 2000, shots), "receiver_x": np.linspace(0, 2000, 1000)}
-    empty = modelling.acquisition(**positions, dt=0.001, duration=0.999)
-    return modelling.diffractions(empty, x=900, z=500, velocity=4500, wavelet=40)
+    empty = ds.modelling.acquisition(**positions, dt=0.001, duration=0.999)
+    return ds.modelling.diffractions(empty, x=900, z=500, velocity=4500, wavelet=40)
 
 
 def sweep(path, shots):

@@ -12,14 +12,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
 from dask.utils import parse_bytes
 from numpy.typing import DTypeLike
 
+from daskseis import folding
+
 Labelled = xr.DataArray | xr.Variable
 
-_FAN_IN = 4
 _LARGEST_BLOCK = 2**25
 
 
@@ -152,46 +151,12 @@ def sum_blocks(
     else:
         adjust = dict.fromkeys(over, 1)
         shares = _blockwise(kernel, (*dims, *over), pairs, name, dtype, adjust_chunks=adjust, **options)
-        total = _fold_blocks(
-            shares, len(over), combine or _add, finish=finish, name=f"{name}_sum", dtype=dtype
-        )
+        total = folding.fold(shares, len(over), combine or _add, finish, f"{name}_sum")
     return total if lazy or any(map(is_lazy, inputs)) else compute_here(total)
 
 
 def _finish_alone(kernel: Any, finish: Any, *inputs: np.ndarray, **parameters: Any) -> np.ndarray:
     return finish(*kernel(*inputs, **parameters))
-
-
-def _fold_blocks(
-    shares: Any,
-    axes: int,
-    combine: Callable[[Any, Any], Any],
-    *,
-    finish: Callable[..., np.ndarray] | None = None,
-    name: str,
-    dtype: DTypeLike,
-) -> Any:
-    """Combine a Dask array's blocks along its last `axes` axes, four at a time, so that few are ever held."""
-    label = f"{name}-{tokenize(shares, combine, finish)}"
-    kept = shares.ndim - axes
-    tasks: dict[Any, Any] = {}
-    for block in np.ndindex(shares.numblocks[:kept]):
-        keys = [(shares.name, *block, *rest) for rest in np.ndindex(shares.numblocks[kept:])]
-        level = 0
-        while len(keys) > _FAN_IN:
-            level += 1
-            groups = [keys[start : start + _FAN_IN] for start in range(0, len(keys), _FAN_IN)]
-            keys = [(f"{label}-{level}", *block, number) for number in range(len(groups))]
-            for key, group in zip(keys, groups, strict=True):
-                tasks[key] = Task(key, _fold, combine, None, *map(TaskRef, group))
-        tasks[label, *block] = Task((label, *block), _fold, combine, finish, *map(TaskRef, keys))
-    graph = HighLevelGraph.from_collections(label, tasks, dependencies=[shares])
-    return da.Array(graph, label, shares.chunks[:kept], meta=np.empty((0,) * kept, dtype))
-
-
-def _fold(combine: Callable[[Any, Any], Any], finish: Callable[..., np.ndarray] | None, *shares: Any) -> Any:
-    total = functools.reduce(combine, shares)
-    return total if finish is None else finish(*total)
 
 
 def _add(left: Any, right: Any) -> Any:

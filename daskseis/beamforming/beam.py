@@ -23,6 +23,7 @@ from daskseis.survey import DIMS, sampling, standard
 _GRID = ("velocity", "x", "y", "z")
 _SHORTEST_TASK, _LONGEST_TASK, _ENOUGH_TASKS = 0.1, 3.0, 16
 _LONG_JOB, _ENOUGH_TILES = 10.0, 8
+_CLUSTER_JOB, _CLUSTER_TASK = 3600.0, 1.0
 _MOST_TASKS = 5_000_000
 _PREPARE_COST = 2e-8
 """Rough seconds per sample that a task spends before it can start summing."""
@@ -88,13 +89,14 @@ def beam_power(
     settings = (*sampling(survey), measures.PARTS[measure], reach)
 
     steering: Steering
+    labels: dict[str, Any] = {}
     if isinstance(velocity, xr.Dataset) or set(getattr(velocity, "dims", ())) & {"x", "y", "z", "time"}:
         grid: dict[str, Any] = {name: frame.coords.get(name) for name in "xyz"}
         medium, mesh = traveltimes.prepare_model(velocity, frame.stations(), origin=frame.origin, **grid)
-        steering, speeds, labels = ThroughModel(*settings, mesh), 1 / medium.values, {}
+        steering, speeds = ThroughModel(*settings, mesh), 1 / medium.values
     else:
         speeds = arguments.axis("velocity", velocity, above_zero=True)
-        steering, medium, labels = Uniform(*settings), xr.Variable("velocity", speeds), {}
+        steering, medium = Uniform(*settings), xr.Variable("velocity", speeds)
         labels["velocity"] = speeds if np.ndim(velocity) else speeds[0]
     require_reach(survey, frame, (speeds.min(), speeds.max()), reach)
 
@@ -157,8 +159,11 @@ def _chunks(
     # Every tile reads and prepares its traces again, so tiles are large. A long job still gets several,
     # where that costs little: a tile is what is saved, and what the dashboard shows.
     spare = room / (steering.parts * velocities)
-    if shot_count * receivers * points * per_point * count / velocities > _LONG_JOB:
-        spare = min(spare, max(points / _ENOUGH_TILES, 6 * per_trace / per_point))
+    given = survey.chunksizes.get("shot", (shot_count,))
+    if (work := shot_count * receivers * points * per_point * count / velocities) > _LONG_JOB:
+        # In a job for many workers, short tasks would make the scheduler the limit.
+        least = _CLUSTER_TASK / (max(given) * receivers * per_point) if work > _CLUSTER_JOB else 0
+        spare = min(spare, max(points / _ENOUGH_TILES, 6 * per_trace / per_point, least))
     chunks: dict[str, Any] = {"velocity": velocities}
     for name in "zyx":
         chunks[name] = blocks.even_chunks(lengths[name], spare ** (1 / 2 if name == "y" else 1))
@@ -172,7 +177,6 @@ def _chunks(
     traces = max(1, int(min(seconds / per_trace, room / (2 * samples))))
     if shots == "keep":
         traces = min(traces, receivers * max(1, int(room // (tile * velocities))))
-    given = survey.chunksizes.get("shot", (shot_count,))
     if max(given) * receivers * 16 < min(traces, 1024):  # Tiny chunks: each would still fill a whole tile.
         given = (shot_count,)
     chunks["shot"] = tuple(part for size in given for part in blocks.even_chunks(size, traces // receivers))

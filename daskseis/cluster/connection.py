@@ -50,7 +50,6 @@ def local(workers: int, memory_limit: str | None, dashboard: str | None) -> Iter
                 memory_limit=limit,
                 host=_LOOPBACK,
                 dashboard_address=f"{host or _LOOPBACK}:{port}",
-                worker_dashboard_address=f"{_LOOPBACK}:0",
                 silence_logs=logging.CRITICAL,  # A task's error comes back as one message.
             )
         except RuntimeError as error:

@@ -10,7 +10,6 @@ from typing import Any
 
 import dask
 import dask.array as da
-import h5py
 import numpy as np
 import xarray as xr
 
@@ -37,7 +36,9 @@ def is_ours(path: Path) -> bool:
     """Whether daskseis wrote what is at `path`, or it is an empty file."""
     if not path.is_file():
         return of(path) == "zarr" and layout.VERSION in group_attributes(path)
-    if of(path) == "netcdf" and h5py.is_hdf5(path):
+    if of(path) == "netcdf":
+        import h5py  # Workers import this module too, and do without the memory.
+
         with contextlib.suppress(OSError), h5py.File(path, "r", locking=False) as file:
             return layout.VERSION in file.attrs
     with path.open("rb") as file:

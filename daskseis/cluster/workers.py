@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
+from dask.utils import format_bytes
 from distributed import KilledWorker
 from distributed.comm import CommClosedError
 from distributed.utils import key_split_group
@@ -18,8 +19,10 @@ import daskseis
 from daskseis.cluster.graph import Key, kind
 from daskseis.cluster.runners import News, memory_here
 from daskseis.errors import DaskseisError
+from daskseis.kernels import allocator
 
 _POLL = 0.2
+_LONGEST_PAUSE = 30.0
 _AGAIN = "Finished blocks are kept: run the job again to resume."
 
 
@@ -39,6 +42,8 @@ class Workers:
         self._averages: dict[str, float] = {}
         self._ready: queue.SimpleQueue[Key] = queue.SimpleQueue()
         self._polled = 0.0
+        self._paused_since: float | None = None
+        self._restarted = False
         with _explained():
             _judge("the scheduler", client.run_on_scheduler(_inspection(), {}))
             self._poll(News())
@@ -90,7 +95,7 @@ class Workers:
     def _poll(self, news: News) -> None:
         names = [name for groups in self._groups.values() for name in groups]
         try:
-            workers, pending, averages = self.client.run_on_scheduler(
+            workers, pending, averages, paused = self.client.run_on_scheduler(
                 _counter(), names, set(map(kind, names))
             )
         except (OSError, RuntimeError, AttributeError) as error:  # A client that has closed has no scheduler.
@@ -112,6 +117,25 @@ class Workers:
             self.size = len(workers)
             self.threads = sum(threads for threads, _ in workers.values())
             self.memory = sum(limit or memory_here() / len(workers) for _, limit in workers.values())
+        self._watch_pauses(paused)
+
+    def _watch_pauses(self, paused: list[str]) -> None:
+        """Dask pauses a worker that is short of memory, and waits for ever if it has nothing to spill."""
+        if not paused or len(paused) < len(self.workers):
+            self._paused_since = None
+        elif self._paused_since is None:
+            self._paused_since = time.monotonic()
+            self.client.run(allocator.release, workers=paused, on_error="ignore")
+        elif not self._restarted and time.monotonic() - self._paused_since > _LONGEST_PAUSE / 6:
+            # Compiling takes some 80 MB for good. A new process loads the kernels from their cache instead.
+            self._restarted = True
+            with contextlib.suppress(ValueError):  # They have no nanny to restart them.
+                self.client.restart_workers(paused, raise_for_error=False)
+        elif time.monotonic() - self._paused_since > _LONGEST_PAUSE:
+            raise DaskseisError(
+                f"every worker has paused for lack of memory, with {format_bytes(self.memory / self.size)} "
+                f"each. Give them more (--memory-limit). {_AGAIN}"
+            )
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with _explained():
@@ -190,6 +214,11 @@ def _counter() -> Callable[..., Any]:
                 if name in known
             },
             {name: prefixes[name].duration_average for name in kinds if name in prefixes},
+            [
+                address
+                for address, each in dask_scheduler.workers.items()
+                if each.status.name == "paused" and not each.executing
+            ],
         )
 
     return count_pending

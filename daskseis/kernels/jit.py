@@ -14,9 +14,13 @@ import locket
 import numba
 from numba.core.caching import FunctionCache
 
+from daskseis.kernels import allocator
+
 # Everything in fast maths except the promise of no NaN or infinity, so that tests for those still work.
 _FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _IMPORT = re.compile(r"^from daskseis\.kernels(?:\.(\w+) import| import ([\w, ]+))", re.MULTILINE)
+
+allocator.keep_small_buffers()
 
 
 @functools.cache

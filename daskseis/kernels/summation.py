@@ -40,12 +40,18 @@ def prepare(
         gain[-1] /= 2
     kept, traces = (count - 1) * oversample + 1, samples.reshape(-1, count)
     rows = np.zeros((len(traces), 1 + analytic, kept + 2 * PAD), np.float32)
+    # The same buffers serve every batch. Dask's workers hand freed memory back, and fresh pages are slow.
+    batch = min(_BATCH, len(traces))
+    coarse, fine = (np.zeros((batch, size), np.float32) for size in (length, length * oversample))
+    spectrum, padded = (np.zeros((batch, each.shape[1] // 2 + 1), np.complex64) for each in (coarse, fine))
     for first in range(0, len(traces), _BATCH):
-        some = slice(first, first + _BATCH)
-        spectrum = scipy.fft.rfft(traces[some], length)
-        for part, factor in enumerate([gain, np.complex64(-1j)][: 1 + analytic]):
-            spectrum *= factor
-            rows[some, part, PAD:-PAD] = scipy.fft.irfft(spectrum, length * oversample)[:, :kept]
+        size = min(batch, len(traces) - first)
+        coarse[:size, :count] = traces[first : first + size]
+        np.fft.rfft(coarse[:size], out=spectrum[:size])
+        for part, factor in enumerate([gain, gain * np.complex64(-1j)][: 1 + analytic]):
+            np.multiply(spectrum[:size], factor, out=padded[:size, : gain.size])
+            np.fft.irfft(padded[:size], fine.shape[1], out=fine[:size])
+            rows[first : first + size, part, PAD:-PAD] = fine[:size, :kept]
     return rows.reshape(*samples.shape[:-1], *rows.shape[1:])
 
 

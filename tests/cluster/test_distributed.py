@@ -214,3 +214,15 @@ def test_the_page_follows_a_live_sweep(client, log, tmp_path, page):  # noqa: F8
     assert not page.evaluate(grey, 0.8)
     assert card.locator(".history").text_content() == scan.attrs["history"]
     assert (page.title(), page.locator("main img, main script").count(), page.errors) == ("daskseis", 0, [])
+
+
+def test_workers_that_pause_for_good_stop_the_job(tmp_path, monkeypatch):
+    monkeypatch.setattr("daskseis.cluster.workers._LONGEST_PAUSE", 1.0)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.worker.memory.pause": 0.001}),
+        Client(n_workers=1, threads_per_worker=1, memory_limit="2GB", **loopback) as client,
+    ):
+        jobs.until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running)))
+        with pytest.raises(DaskseisError, match="paused for lack of memory"):
+            store(xr.DataArray(da.ones(4, chunks=1)), tmp_path / "a.zarr")

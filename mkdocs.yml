@@ -1,0 +1,52 @@
+site_name: daskseis
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            docstring_section_style: list
+            members_order: alphabetical
+            separate_signature: true
+            show_root_toc_entry: false
+            show_source: false
+nav:
+  - index.md
+  - Surveys: [data-model.md, files.md, formats.md, geometry.md, saving.md]
+  - Methods:
+      - scatterers.md
+      - conditioning.md
+      - stacking.md
+      - migration.md
+      - tomography.md
+      - virtual-sources.md
+      - array-design.md
+      - plane-waves.md
+      - group-forming.md
+      - refraction.md
+      - modelling.md
+  - Large jobs: [clusters.md, flows.md, deployment.md]
+  - Evidence: [performance.md, published.md, credits.md]
+  - Reference:
+      - reference/daskseis.md
+      - reference/arrays.md
+      - reference/modelling.md
+      - reference/cluster.md
+      - reference/plot.md
+  - development.md
