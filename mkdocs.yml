@@ -1,5 +1,7 @@
 site_name: daskseis
 use_directory_urls: false
+hooks: [docs/reference/hook.py]
+exclude_docs: "*.py"
 theme:
   name: material
   font: false
@@ -22,9 +24,9 @@ plugins:
             docstring_options:
               warnings: false
             docstring_section_style: list
-            members_order: alphabetical
+            show_root_full_path: false
+            show_root_heading: true
             separate_signature: true
-            show_root_toc_entry: false
             show_source: false
 nav:
   - index.md

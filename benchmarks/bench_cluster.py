@@ -4,6 +4,7 @@ A scheduler and worker processes run on loopback; each worker has one thread and
 sweep a SEG-Y file of 1,100 shots x 1,000 receivers x 1,000 samples with `cluster.store`: 16 velocities on a
 200 x 100 grid. Each run has a new cluster whose kernels are already compiled, and the file is in the system's
 cache. Peak memory is the highest resident size of any worker. Threads use the same blocks as the workers.
+Times are the better of two turns.
 
 The large job is 10,000 shots x 1,000 receivers x 1,000 samples, 200 velocities and a 1,000 x 500 grid. It is
 built and planned, and a few of its tasks are timed, but it is not run. The cost of a task to the scheduler is
@@ -17,6 +18,7 @@ import os
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import dask
 import numpy as np
@@ -27,7 +29,7 @@ from benchmarks.harness import Row, at_least, at_most, cores
 from daskseis import blocks
 from daskseis.cluster import connection
 
-SHOTS, LIMIT = 1100, 2**29
+SHOTS, LIMIT, TURNS = 1100, 2**29, 2
 GRID = {"velocity": np.linspace(4150, 4900, 16), "x": np.arange(0, 2000, 10), "z": np.arange(100, 1100, 10)}
 
 
@@ -66,13 +68,19 @@ def cluster(workers, path):
         yield client
 
 
+class Run(NamedTuple):
+    seconds: float
+    peak: int
+    restarts: int
+    block_size: int
+
+
 def on_cluster(workers, path, shots):
-    """Seconds, peak memory, the number of restarts, and the block size."""
     with cluster(workers, path) as client:
         before = set(client.run(os.getpid).values())
         seconds = sweep(path, shots)
         restarts = len(before - set(client.run(os.getpid).values()))
-        return seconds, max(client.run(peak_memory).values()), restarts, blocks.block_bytes()
+        return Run(seconds, max(client.run(peak_memory).values()), restarts, blocks.block_bytes())
 
 
 def scheduler_cost(path):
@@ -113,27 +121,30 @@ def run():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "survey.sgy"
         ds.write_segy(modelled(SHOTS), path)
-        sweep(path, 1)
+        sweep(path, 2)
 
-        seconds, peak, restarts, block_size = on_cluster(2, path, SHOTS)
-        size = SHOTS * 1000 * 1000 * 4
+        long, short, threaded = [], [], []
+        for _ in range(TURNS):
+            long.append(on_cluster(2, path, SHOTS))
+            short.append(on_cluster(2, path, SHOTS // 10))
+            with cores(2), dask.config.set({"daskseis.block-size": long[0].block_size}):
+                threaded.append(sweep(path, SHOTS))
+
+        size, restarts = SHOTS * 1000 * 1000 * 4, sum(each.restarts for each in long)
         yield at_least(
             "survey over the two workers' total memory limit", size / (2 * LIMIT), 4, f"{size / 1e9} GB"
         )
-        yield Row("worker restarts in its sweep", str(restarts), "0", restarts == 0)
-        short, short_peak, _, _ = on_cluster(2, path, SHOTS // 10)
-        yield at_most(
-            "ten times the shots: time", seconds / short, 11, detail=f"{seconds:.1f} s, {short:.1f} s"
-        )
-        detail = f"{peak / 2**20:.0f} MiB, {short_peak / 2**20:.0f} MiB"
-        yield at_most("ten times the shots: peak worker memory", peak / short_peak, 1.3, detail=detail)
+        yield Row("worker restarts in its sweeps", str(restarts), "0", restarts == 0)
+        many, few = (min(each.seconds for each in runs) for runs in (long, short))
+        yield at_most("ten times the shots: time", many / few, 11, detail=f"{many:.1f} s, {few:.1f} s")
+        high, low = (max(each.peak for each in runs) / 2**20 for runs in (long, short))
+        detail = f"{high:.0f} MiB, {low:.0f} MiB"
+        yield at_most("ten times the shots: peak worker memory", high / low, 1.3, detail=detail)
+        detail = f"{many:.1f} s against {min(threaded):.1f} s"
+        yield at_least("two workers' rate over two threads'", min(threaded) / many, 0.85, detail)
 
-        with cores(2), dask.config.set({"daskseis.block-size": block_size}):
-            threaded = sweep(path, SHOTS)
-        detail = f"{seconds:.1f} s against {threaded:.1f} s"
-        yield at_least("two workers' rate over two threads'", threaded / seconds, 0.85, detail)
-
-        one, two = (on_cluster(workers, path, SHOTS // 3)[0] for workers in (1, 2))
+        turns = [[on_cluster(workers, path, SHOTS // 4).seconds for workers in (1, 2)] for _ in range(TURNS)]
+        one, two = np.min(turns, axis=0)
         yield at_least("two workers over one", one / two, 1.7, f"{two:.1f} s against {one:.1f} s")
         cost = scheduler_cost(path)
     yield from large_job(cost)

@@ -84,7 +84,7 @@ def semblance_rows():
             gathers.values, gathers.offset.values, gathers.fold.values, velocity, 5
         )
 
-    fast, slow = best_times(ours, plain, repeats=2)
+    fast, slow = best_times(ours, plain, repeats=3)
     expected, fetched = results["plain"]
     full = gathers.fold.values == gathers.fold.values.max()
     yield at_least(

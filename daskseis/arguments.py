@@ -37,6 +37,14 @@ def positive(name: str, value: Any) -> float:
     return float(axis(name, number(name, value), above_zero=True)[0])
 
 
+def whole(name: str, value: Any, least: int = 1, *, odd: bool = False) -> int:
+    """`value` as an integer of at least `least`."""
+    if (found := number(name, value)) < least or found % 1 or (odd and found % 2 == 0):
+        kind = "an odd" if odd else "a whole"
+        raise DaskseisError(f"{name} must be {kind} number, {least} or more, not {value!r}.")
+    return value if type(value) is int else int(found)  # A large seed does not survive as a float.
+
+
 def axis(name: str, values: ArrayLike, *, above_zero: bool = False) -> np.ndarray:
     """A number or a list of distinct numbers as a 1-D float64 array, in the order given."""
     array = np.atleast_1d(numbers(name, values))

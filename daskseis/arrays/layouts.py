@@ -20,14 +20,6 @@ LAYOUTS = ("line", "square", "triangle", "random", "cross", "star", "circle", "c
 _COUNTED = {"triangle": 10, "random": 24}
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int of at least `least`."""
-    number = arguments.number(name, value)
-    if number % 1 or number < least:
-        raise DaskseisError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(number)
-
-
 def layout(
     name: str, *, size: float = 320, spacing: float | None = None, count: int | None = None, seed: int = 0
 ) -> pd.DataFrame:
@@ -59,7 +51,7 @@ def layout(
     arguments.choice("name", name, LAYOUTS)
     size = arguments.positive("size", size)
     if count is not None:
-        count = whole_number("count", count, 2)
+        count = arguments.whole("count", count, 2)
         if name not in ("line", "circle", *_COUNTED):
             raise DaskseisError(f"a {name} layout's count follows from size and spacing. Leave count out.")
     if spacing is not None and (count is not None or name in _COUNTED):
@@ -71,7 +63,7 @@ def layout(
     if name == "line":
         points = np.linspace(-0.5, 0.5, count or steps + 1) + 0j
     elif name == "random":
-        draws = np.random.default_rng(whole_number("seed", seed, 0)).random((count or _COUNTED[name], 2))
+        draws = np.random.default_rng(arguments.whole("seed", seed, 0)).random((count or _COUNTED[name], 2))
         points = (draws - 0.5) @ np.array([1, 1j])
     elif name == "triangle":
         points = _triangle(count or _COUNTED[name])

@@ -8,7 +8,6 @@ import scipy.optimize
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
-from daskseis.arrays.layouts import whole_number
 from daskseis.arrays.measures import describe
 from daskseis.errors import DaskseisError, warn
 
@@ -146,16 +145,16 @@ def search(
     >>> bool(describe(found, max_wavenumber=0.06).sidelobe_ratio < 0.07)
     True
     """
-    count, region = whole_number("count", count, 3), _Area(area)
+    count, region = arguments.whole("count", count, 3), _Area(area)
     size, limit = abs(region.unit), arguments.positive("max_wavenumber", max_wavenumber)
     cost = _Cost(
         region,
         limit * size,
         None if beam_width is None else arguments.positive("beam_width", beam_width) * size,
     )
-    random = np.random.default_rng(whole_number("seed", seed, 0))
+    random = np.random.default_rng(arguments.whole("seed", seed, 0))
     results = []
-    for _ in range(whole_number("tries", tries, 1)):
+    for _ in range(arguments.whole("tries", tries, 1)):
         flat = region.scatter(count, random).view(np.float64)
         for sharpness in _SHARPNESS:
             options = {"maxiter": 100}

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
-from daskseis.arrays.layouts import elements, whole_number
+from daskseis.arrays.layouts import elements
 from daskseis.errors import DaskseisError
 from daskseis.labels import step
 
@@ -113,7 +113,10 @@ def response(
     )
     if min(shift, gain) < 0:
         raise DaskseisError(f"position_error and gain_error are deviations, but {min(shift, gain):g} < 0.")
-    random, draws = np.random.default_rng(whole_number("seed", seed, 0)), whole_number("draws", draws, 1)
+    random, draws = (
+        np.random.default_rng(arguments.whole("seed", seed, 0)),
+        arguments.whole("draws", draws, 1),
+    )
     mean, power = np.zeros(()), np.zeros(())
     for _ in range(draws):
         moved = points + shift * random.normal(size=points.shape)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import queue
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -61,7 +62,9 @@ class Workers:
     def submit(self, number: int, tasks: dict[Key, Any], wanted: list[Key], hold: bool) -> None:
         self._groups[number] = Counter(map(key_split_group, tasks))
         self._pending[number] = len(tasks)
-        with _explained():
+        with _explained(), warnings.catch_warnings():
+            # What makes a graph large here is geometry; the advice to load data on the workers is moot.
+            warnings.filterwarnings("ignore", "Sending large graph")
             futures = self.client.get(tasks, wanted, sync=False, priority=-number)
         ready = self._ready
         for key, future in zip(wanted, futures, strict=True):

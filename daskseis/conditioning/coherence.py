@@ -7,7 +7,7 @@ import xarray as xr
 
 from daskseis import arguments
 from daskseis.conditioning.spread import even_grid, trace_axis, trace_dim
-from daskseis.conditioning.traces import offsets, velocity_function, whole_number
+from daskseis.conditioning.traces import offsets, velocity_function
 from daskseis.errors import DaskseisError
 from daskseis.kernels import gathers, prediction, summation
 from daskseis.labels import step
@@ -59,8 +59,8 @@ def fx_decon(
     """
     _, dt = sampling(survey)
     dim = trace_dim(survey, along, "fx_decon")
-    traces = min(whole_number("traces", traces), survey.sizes[dim])
-    length = min(6, max(traces // 4, 1)) if length is None else whole_number("length", length)
+    traces = min(arguments.whole("traces", traces), survey.sizes[dim])
+    length = min(6, max(traces // 4, 1)) if length is None else arguments.whole("length", length)
     if traces < 3 * length:
         raise DaskseisError(
             f"a filter of length {length} needs windows of {3 * length} traces, but they hold "
@@ -110,8 +110,8 @@ def spatial_filter(
         whole=[dim],
         axis=trace_axis(survey, dim),
         function=gathers.local_average,
-        traces=whole_number("traces", traces, odd=True),
-        samples=whole_number("samples", samples, odd=True),
+        traces=arguments.whole("traces", traces, odd=True),
+        samples=arguments.whole("samples", samples, odd=True),
         median=kind == "median",
     )
 
@@ -158,7 +158,7 @@ def remove_flat_events(
     t0, dt = sampling(survey)
     arguments.choice("kind", kind, ("mean", "median"))
     dim = trace_dim(survey, along, "remove_flat_events")
-    if traces is not None and (traces := whole_number("traces", traces, odd=True)) < 3:
+    if traces is not None and (traces := arguments.whole("traces", traces, odd=True)) < 3:
         raise DaskseisError("traces must be 3 or more: a trace minus itself leaves nothing.")
     moving = velocity is not None
     return map_traces(

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
-from daskseis.conditioning.traces import whole_number
 from daskseis.errors import DaskseisError
 from daskseis.kernels import filters
 from daskseis.labels import step
@@ -181,7 +180,7 @@ def notch(
 
     _, dt = sampling(survey)
     frequency, width = arguments.positive("frequency", frequency), arguments.positive("width", width)
-    if (highest := frequency * whole_number("harmonics", harmonics)) * dt >= 0.5 * (1 - 1e-6):
+    if (highest := frequency * arguments.whole("harmonics", harmonics)) * dt >= 0.5 * (1 - 1e-6):
         raise DaskseisError(
             f"a notch at {highest:g} Hz is not below the Nyquist frequency, {0.5 / dt:g} Hz. "
             "Lower frequency or harmonics."

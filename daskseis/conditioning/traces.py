@@ -93,16 +93,6 @@ def duration(name: str, value: float | None, default: float) -> float:
     return seconds
 
 
-def whole_number(name: str, value: int, *, odd: bool = False) -> int:
-    """A count of one or more."""
-    number = arguments.number(name, value)
-    if number < 1 or number % 1 or (odd and number % 2 == 0):
-        raise DaskseisError(
-            f"{name} must be {'an odd' if odd else 'a whole'} number from 1 up, not {value!r}."
-        )
-    return int(number)
-
-
 def velocity_function(array: xr.DataArray, velocity: float | xr.DataArray) -> np.ndarray:
     """One velocity, or a DataArray along time, at each time of `array`. Its end values hold beyond it."""
     if not isinstance(velocity, xr.DataArray) or velocity.ndim == 0:

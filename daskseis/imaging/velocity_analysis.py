@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments, blocks, sorting
-from daskseis.conditioning.traces import whole_number
 from daskseis.errors import DaskseisError
 from daskseis.imaging.gathers import GATHER_DIMS, as_given, section_coords, standard_gathers
 from daskseis.imaging.stacking import stretch_limit
@@ -78,7 +77,7 @@ def semblance(
     )
     if window is not None and 2 * half >= count:
         raise DaskseisError(f"window is {window:g} s, but the record only {count * dt:g} s. Give seconds.")
-    pooled = whole_number("supergather", supergather, odd=True)
+    pooled = arguments.whole("supergather", supergather, odd=True)
     longest = blocks.block_bytes() / (4 * count * max(velocities.size, pooled * gathers.sizes["trace"]))
     if cmp is not None or pooled > 1:
         gathers = _pooled(gathers, cmp, pooled, longest)

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from daskseis.kernels import simd, summation
+from daskseis.kernels import simd
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
 from daskseis.kernels.summation import PAD, fetch
@@ -28,6 +28,7 @@ _PASS, _STOP = 0.7, 1.4
 # The outer share of the aperture that is tapered; the same for the cosine of the opening angle.
 _APERTURE_TAPER, _MUTE_TAPER = 0.25, 0.25
 _END_TAPER = 8
+_NYQUIST_TAPER = 0.15
 # Stations' tables are made for about this many image points at a time, so that they stay in the cache.
 _TILE = 3072
 
@@ -49,13 +50,20 @@ def filter_bank(samples: np.ndarray, bands: int, *, t0: float, dt: float) -> np.
     ratio = frequency * 2 ** (np.arange(bands)[:, np.newaxis] / _BANDS_PER_OCTAVE)
     response = np.cos(np.pi / 2 * np.clip((ratio - _PASS) / (_STOP - _PASS), 0, 1)) ** 2
     response[0] = 1
-    response = (response * np.sqrt(-0.5j * frequency / OVERSAMPLE)).astype(np.complex64)
+    # The filter's phase jumps at Nyquist, so a strong first sample would ring there down the whole trace.
+    response *= np.sin(np.pi / 2 * np.minimum((1 - frequency) / _NYQUIST_TAPER, 1)) ** 2
+    # As in `summation.prepare`, the rows are finer, and the mean loss of linear interpolation is divided out.
+    gain = OVERSAMPLE / np.sinc(frequency / (2 * OVERSAMPLE)) ** 2
+    response = (response * gain * np.sqrt(-0.5j * frequency / OVERSAMPLE)).astype(np.complex64)
     # The end of the record is a step, which would be drawn out into a smile.
     ramp = np.sin(np.pi / 2 * np.minimum(np.arange(count, 0, -1) / min(_END_TAPER, count / 16), 1)) ** 2
     spectrum = scipy.fft.rfft(samples * ramp.astype(np.float32), length)
-    filtered = scipy.fft.irfft(spectrum[:, np.newaxis] * response, length)[..., :count]
-    filtered *= (OVERSAMPLE * np.maximum(t0 / dt + np.arange(count), 1)).astype(np.float32) ** -0.5
-    return summation.prepare(filtered, OVERSAMPLE)[:, :, 0]
+    kept = (count - 1) * OVERSAMPLE + 1
+    fine = scipy.fft.irfft(spectrum[:, np.newaxis] * response, length * OVERSAMPLE)[..., :kept]
+    time = np.maximum(OVERSAMPLE * t0 / dt + np.arange(kept), OVERSAMPLE).astype(np.float32)
+    rows = np.zeros((len(samples), bands, kept + 2 * PAD), np.float32)
+    np.multiply(fine, time**-0.5, out=rows[..., PAD:-PAD])
+    return rows
 
 
 def _log2(typing: Any, value: Any) -> Any:

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from daskseis.kernels import simd
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
-from daskseis.kernels.summation import PAD, fetch
+from daskseis.kernels.summation import PAD, fetch_close, window_start
 
 # One or two traces always agree with themselves, so a mute never takes the count below this.
 FEWEST = 4
@@ -81,6 +81,7 @@ def _scan(
         for lane in range(start, start + LANES):
             widest, gentlest = max(widest, allowed[lane]), min(gentlest, allowed[lane])
         square, limit = simd.load(times, start) * simd.load(times, start), simd.load(allowed, start)
+        middle, shift = times[start + LANES // 2] ** 2, np.float32(PAD - times[0])
         for v in range(slowness.size):
             total, energy, done = _gentle_sums(rows, squares, slowness[v], times, start, np.float32(gentlest))
             count = simd.splat(done)
@@ -89,7 +90,8 @@ def _scan(
                 if moveout > widest:
                     break
                 kept = simd.at_most(moveout, limit)
-                value = fetch(rows, trace, simd.sqrt(square + moveout) + (PAD - times[0])) * kept
+                first = window_start(rows, np.sqrt(middle + moveout) + shift)
+                value = fetch_close(rows, trace, simd.sqrt(square + moveout) + shift, first) * kept
                 total, energy, count = total + value, energy + value * value, count + kept
             count = simd.maximum(count, fewest)
             simd.store(above, v * width + half + start, total * total)

@@ -13,14 +13,7 @@ from daskseis.errors import DaskseisError
 
 def generator(seed: int, purpose: str, *more: int) -> np.random.Generator:
     """A generator of its own for each purpose, so that two uses of one seed are not correlated."""
-    return np.random.default_rng([whole("seed", seed, 0), zlib.crc32(purpose.encode()), *more])
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    """`value` as an integer of at least `least`."""
-    if (number := arguments.number(name, value)) < least or number % 1:
-        raise DaskseisError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return value if type(value) is int else int(number)
+    return np.random.default_rng([arguments.whole("seed", seed, 0), zlib.crc32(purpose.encode()), *more])
 
 
 def not_negative(name: str, value: Any) -> float:

@@ -200,7 +200,7 @@ def add_statics(
     draw = checks.generator(seed, "receiver statics").uniform(-1, 1, count)
     maximum = checks.not_negative("maximum", maximum)
     source_maximum = checks.not_negative("source_maximum", source_maximum)
-    static = maximum * draw[station // checks.whole("block", block, 1)]
+    static = maximum * draw[station // arguments.whole("block", block, 1)]
     station, count = _stations(sources[np.newaxis])
     draw = checks.generator(seed, "source statics").uniform(-1, 1, count)
     static += source_maximum * draw[station.T]
@@ -306,7 +306,8 @@ def add_gaps(
     full = standard(survey)
     station, count = _stations(positions(full)[1])
     fewest, most = (
-        checks.whole("block", n, 1) for n in (checks.pair("block", block) if np.ndim(block) else [block] * 2)
+        arguments.whole("block", n, 1)
+        for n in (checks.pair("block", block) if np.ndim(block) else [block] * 2)
     )
     random, killed = checks.generator(seed, "gaps"), _share(fraction or 0, count)
     ends = np.unique(np.minimum(np.cumsum(random.integers(fewest, most + 1, killed)), killed))

@@ -131,6 +131,7 @@ def first_breaks(breaks: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ax.plot(x[own], picked[own], ".", color=_colour(layer), markersize=3, label=f"layer {layer:.0f}")
     ax.autoscale_view()
     ax.set(xlabel="offset (m)" if areal else "distance along the line (m)", ylabel="first break (s)")
+    ax.yaxis.set_inverted(True)
     _legend(ax, loc="lower center")
     return ax
 

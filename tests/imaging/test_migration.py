@@ -186,3 +186,12 @@ def test_bad_input_is_refused(rough):
             ds.migrate_depth(traces, velocity, **options)
     with pytest.raises(DaskseisError, match="Stack first"):
         ds.migrate_time(survey, V)
+
+
+def test_a_strong_first_sample_does_not_ring_down_the_trace():
+    """Virtual sources stack to such a pulse at time zero."""
+    time = np.arange(200) * 0.002
+    traces = np.tile(np.exp(-((time / 0.005) ** 2)), (60, 1))
+    section = xr.DataArray(traces, coords={"cmp": 18.0 * np.arange(60), "time": time})
+    late = ds.migrate_time(section, 6000).isel(cmp=30).sel(time=slice(0.08, 0.3))
+    assert abs(late.diff("time", 2)).max() < 0.002

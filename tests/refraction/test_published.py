@@ -24,6 +24,7 @@ def test_two_layer_line(data, layers):
     fits = {-20: (2287, 0.0505), -4: (2235, 0.0465), 96: (2053, 0.0425), 112: (2118, 0.0452)}
     for x, (velocity, intercept) in fits.items():
         refractor = found.swap_dims(shot="source_x").sel(source_x=x, side=1 if x < 0 else -1, layer=1)
+        print(f"{refractor.velocity / velocity - 1:.1%}, {1e3 * (refractor.intercept - intercept):.1f} ms")
         assert_allclose(refractor.velocity, velocity, rtol=0.1)
         assert_allclose(refractor.intercept, intercept, atol=0.005)
     assert found.velocity.sel(layer=slice(2, None)).isnull().all()
@@ -40,6 +41,7 @@ def test_first_breaks_of_the_long_line(data, layers):
     at = {"shot": xr.DataArray(shot.astype(int) - 1), "receiver": xr.DataArray(receiver.astype(int) - 1)}
     for name in ("predicted", "picked"):
         miss = abs(breaks[name].isel(at) - time).fillna(np.inf)
+        print(f"{name}: median difference {1e3 * miss.median().item():.2f} ms")
         assert miss.size == 1858
         assert miss.median() <= 0.002
 

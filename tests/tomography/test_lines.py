@@ -47,7 +47,10 @@ def test_a_slow_lens_is_found_and_flattens_the_gathers_better_than_dix():
     true = experiments.lens_velocity(model)
     flatness = [experiments.flatness(survey, each) for each in (dix, model.velocity, true)]
     errors = [rms_error(each, true, **LENS_REGION) for each in (dix, model.velocity)]
-    print(slowest.item(), slowest.x.item(), slowest.z.item(), flatness, errors)
+    print(
+        f"{slowest:.0%} at ({slowest.x:g}, {slowest.z:g}) m; RMS errors of Dix and ours {np.round(errors, 3)}"
+    )
+    print(f"flatness with Dix, ours and the truth {np.round(flatness, 3)}")
     assert slowest < -0.09
     assert abs(slowest.x - LENS["x"]) <= 50
     assert abs(slowest.z - LENS["z"]) <= 60
