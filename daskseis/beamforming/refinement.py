@@ -70,7 +70,9 @@ def refine_targets(
     moving = list(targets.index)
     for _ in range(_MOST_MOVES):
         boxes = [_box(targets.loc[number], coarse, int(factor), datum) for number in moving]
-        sweeps = dask.compute(*(beam_power(survey, **box, **options) for box in boxes))
+        lazy = [beam_power(survey, **box, **options) for box in boxes]
+        values = dask.compute(*(each.data for each in lazy))
+        sweeps = [each.copy(data=data) for each, data in zip(lazy, values, strict=True)]
         settled = []
         for number, sweep in zip(moving, sweeps, strict=True):
             cell = dict(zip(sweep.dims, np.unravel_index(sweep.values.argmax(), sweep.shape), strict=True))

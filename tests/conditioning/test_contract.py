@@ -30,7 +30,7 @@ ANY_SHAPE = {
     "spatial_filter": lambda s, k=1: ds.spatial_filter(s, kind="median", samples=3),
     "remove_flat_events": lambda s, k=1: ds.remove_flat_events(s, velocity=2000 / k),
     "bad_traces": lambda s, k=1: ds.bad_traces(s, threshold=1.1).bad.assign_attrs(history="bad_traces("),
-    "first_arrivals": lambda s, k=1: ds.first_arrivals(s) / k,
+    "first_arrivals": lambda s, k=1: ds.first_arrivals(s).pipe(lambda t: t.copy(data=t.data / k)),
 }
 STEPS = ANY_SHAPE | {
     "elevation_statics": lambda s, k=1: ds.elevation_statics(s, datum=5, velocity=2000 / k),
