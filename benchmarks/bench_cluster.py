@@ -4,7 +4,8 @@ A scheduler and worker processes run on loopback; each worker has one thread and
 sweep a SEG-Y file of 1,100 shots x 1,000 receivers x 1,000 samples with `cluster.store`: 16 velocities on a
 200 x 100 grid. Each run has a new cluster whose kernels are already compiled, and the file is in the system's
 cache. Peak memory is the highest resident size of any worker. Threads use the same blocks as the workers.
-Times are the better of two turns.
+The fine grid is 32 velocities on 500 x 250 points, for the first 90 shots. Times are the better of two turns,
+but for the coarse grid on threads.
 
 The large job is 10,000 shots x 1,000 receivers x 1,000 samples, 200 velocities and a 1,000 x 500 grid. It is
 built and planned, and a few of its tasks are timed, but it is not run. The cost of a task to the scheduler is
@@ -31,6 +32,8 @@ from daskseis.cluster import connection
 
 SHOTS, LIMIT, TURNS = 1100, 2**29, 2
 GRID = {"velocity": np.linspace(4150, 4900, 16), "x": np.arange(0, 2000, 10), "z": np.arange(100, 1100, 10)}
+FINE = {"velocity": np.linspace(4100, 4875, 32), "x": np.arange(0, 2000, 4), "z": np.arange(100, 1100, 4)}
+FINE_SHOTS = 90
 
 
 def modelled(shots):
@@ -39,16 +42,16 @@ def modelled(shots):
     return ds.modelling.diffractions(empty, x=900, z=500, velocity=4500, wavelet=40)
 
 
-def sweep(path, shots):
+def sweep(path, shots, grid=GRID):
     """Seconds to store the sweep of the first `shots` shots, which must find the scatterer."""
     survey = ds.open_survey(path)[:shots]
     start = time.perf_counter()
     out = path.with_suffix(".zarr")
-    scan = ds.cluster.store(ds.beam_power(survey, **GRID), out, overwrite=True, progress=False)
+    scan = ds.cluster.store(ds.beam_power(survey, **grid), out, overwrite=True, progress=False)
     seconds = time.perf_counter() - start
     best = ds.cluster.status(out).targets[0]
     assert shots < 100 or (best["x"], best["z"], best["velocity"]) == (900, 500, 4500), best
-    assert scan.shape == (16, 200, 100)
+    assert scan.shape == tuple(map(len, grid.values()))
     return seconds
 
 
@@ -75,12 +78,17 @@ class Run(NamedTuple):
     block_size: int
 
 
-def on_cluster(workers, path, shots):
+def on_cluster(workers, path, shots, grid=GRID):
     with cluster(workers, path) as client:
         before = set(client.run(os.getpid).values())
-        seconds = sweep(path, shots)
+        seconds = sweep(path, shots, grid)
         restarts = len(before - set(client.run(os.getpid).values()))
         return Run(seconds, max(client.run(peak_memory).values()), restarts, blocks.block_bytes())
+
+
+def on_threads(block_size, *job):
+    with cores(2), dask.config.set({"daskseis.block-size": block_size}):
+        return sweep(*job)
 
 
 def scheduler_cost(path):
@@ -123,12 +131,12 @@ def run():
         ds.write_segy(modelled(SHOTS), path)
         sweep(path, 2)
 
-        long, short, threaded = [], [], []
+        long, short, fine, fine_threads = [], [], [], []
         for _ in range(TURNS):
             long.append(on_cluster(2, path, SHOTS))
             short.append(on_cluster(2, path, SHOTS // 10))
-            with cores(2), dask.config.set({"daskseis.block-size": long[0].block_size}):
-                threaded.append(sweep(path, SHOTS))
+            fine.append(on_cluster(2, path, FINE_SHOTS, FINE).seconds)
+            fine_threads.append(on_threads(long[0].block_size, path, FINE_SHOTS, FINE))
 
         size, restarts = SHOTS * 1000 * 1000 * 4, sum(each.restarts for each in long)
         yield at_least(
@@ -140,10 +148,15 @@ def run():
         high, low = (max(each.peak for each in runs) / 2**20 for runs in (long, short))
         detail = f"{high:.0f} MiB, {low:.0f} MiB"
         yield at_most("ten times the shots: peak worker memory", high / low, 1.3, detail=detail)
-        detail = f"{many:.1f} s against {min(threaded):.1f} s"
-        yield at_least("two workers' rate over two threads'", min(threaded) / many, 0.85, detail)
+        detail = f"{min(fine):.1f} s against {min(fine_threads):.1f} s"
+        yield at_least(
+            "two workers' rate over two threads', fine grid", min(fine_threads) / min(fine), 0.85, detail
+        )
+        threaded = on_threads(long[0].block_size, path, SHOTS, GRID)
+        detail = f"{many:.1f} s against {threaded:.1f} s"
+        yield at_least("the same on the coarse grid, with tasks of 0.1 s", threaded / many, 0.85, detail)
 
-        turns = [[on_cluster(workers, path, SHOTS // 4).seconds for workers in (1, 2)] for _ in range(TURNS)]
+        turns = [[on_cluster(workers, path, SHOTS // 5).seconds for workers in (1, 2)] for _ in range(TURNS)]
         one, two = np.min(turns, axis=0)
         yield at_least("two workers over one", one / two, 1.7, f"{two:.1f} s against {one:.1f} s")
         cost = scheduler_cost(path)

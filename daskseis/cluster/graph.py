@@ -106,14 +106,9 @@ class Graph:
             if isinstance(node, DataNode) and getattr(node.value, "nbytes", 0) <= _LARGEST_INLINE
         }
         for key, node in nodes.items():
-            if (
-                isinstance(node, Task)
-                and not node.block_fusion
-                and not node.dependencies.isdisjoint(constants)
-            ):
-                self.nodes[key] = node.substitute(
-                    {k: constants[k] for k in node.dependencies if k in constants}
-                )
+            if isinstance(node, Task) and not node.block_fusion:
+                used = {each: constants[each] for each in node.dependencies if each in constants}
+                self.nodes[key] = node.substitute(used) if used else node
         # Peer-to-peer rechunking keeps state under its tasks' names, so such a graph goes in one piece.
         self.indivisible = any(getattr(node, "block_fusion", False) for node in nodes.values())
 

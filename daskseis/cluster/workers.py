@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
+from dask.highlevelgraph import HighLevelGraph
 from dask.utils import format_bytes
 from distributed import KilledWorker
 from distributed.comm import CommClosedError
@@ -22,7 +23,7 @@ from daskseis.cluster.runners import News, memory_here
 from daskseis.errors import DaskseisError
 from daskseis.kernels import allocator
 
-_POLL = 0.2
+_POLL = 0.3
 _LONGEST_PAUSE = 30.0
 _AGAIN = "Finished blocks are kept: run the job again to resume."
 
@@ -62,10 +63,12 @@ class Workers:
     def submit(self, number: int, tasks: dict[Key, Any], wanted: list[Key], hold: bool) -> None:
         self._groups[number] = Counter(map(key_split_group, tasks))
         self._pending[number] = len(tasks)
+        # Given a plain dict, the client would hash every task first.
+        graph = HighLevelGraph.from_collections(f"batch-{number}", tasks)
         with _explained(), warnings.catch_warnings():
             # What makes a graph large here is geometry; the advice to load data on the workers is moot.
             warnings.filterwarnings("ignore", "Sending large graph")
-            futures = self.client.get(tasks, wanted, sync=False, priority=-number)
+            futures = self.client.get(graph, wanted, sync=False, priority=-number)
         ready = self._ready
         for key, future in zip(wanted, futures, strict=True):
             self._futures[key] = (number, future, hold)
