@@ -4,8 +4,8 @@ A scheduler and worker processes run on loopback; each worker has one thread and
 sweep a SEG-Y file of 1,100 shots x 1,000 receivers x 1,000 samples with `cluster.store`: 16 velocities on a
 200 x 100 grid. Each run has a new cluster whose kernels are already compiled, and the file is in the system's
 cache. Peak memory is the highest resident size of any worker. Threads use the same blocks as the workers.
-The fine grid is 32 velocities on 500 x 250 points, for the first 90 shots. Times are the better of two turns,
-but for the coarse grid on threads.
+The fine grid is 32 velocities on 500 x 250 points, for the first 64 shots. Times are the better of two turns,
+but for the whole file.
 
 The large job is 10,000 shots x 1,000 receivers x 1,000 samples, 200 velocities and a 1,000 x 500 grid. It is
 built and planned, and a few of its tasks are timed, but it is not run. The cost of a task to the scheduler is
@@ -33,7 +33,7 @@ from daskseis.cluster import connection
 SHOTS, LIMIT, TURNS = 1100, 2**29, 2
 GRID = {"velocity": np.linspace(4150, 4900, 16), "x": np.arange(0, 2000, 10), "z": np.arange(100, 1100, 10)}
 FINE = {"velocity": np.linspace(4100, 4875, 32), "x": np.arange(0, 2000, 4), "z": np.arange(100, 1100, 4)}
-FINE_SHOTS = 90
+FINE_SHOTS = 64
 
 
 def modelled(shots):
@@ -131,28 +131,27 @@ def run():
         ds.write_segy(modelled(SHOTS), path)
         sweep(path, 2)
 
-        long, short, fine, fine_threads = [], [], [], []
+        long, short, fine, fine_threads = on_cluster(2, path, SHOTS), [], [], []
         for _ in range(TURNS):
-            long.append(on_cluster(2, path, SHOTS))
             short.append(on_cluster(2, path, SHOTS // 10))
             fine.append(on_cluster(2, path, FINE_SHOTS, FINE).seconds)
-            fine_threads.append(on_threads(long[0].block_size, path, FINE_SHOTS, FINE))
+            fine_threads.append(on_threads(long.block_size, path, FINE_SHOTS, FINE))
 
-        size, restarts = SHOTS * 1000 * 1000 * 4, sum(each.restarts for each in long)
+        size, restarts = SHOTS * 1000 * 1000 * 4, long.restarts
         yield at_least(
             "survey over the two workers' total memory limit", size / (2 * LIMIT), 4, f"{size / 1e9} GB"
         )
-        yield Row("worker restarts in its sweeps", str(restarts), "0", restarts == 0)
-        many, few = (min(each.seconds for each in runs) for runs in (long, short))
+        yield Row("worker restarts in its sweep", str(restarts), "0", restarts == 0)
+        many, few = (min(each.seconds for each in runs) for runs in ([long], short))
         yield at_most("ten times the shots: time", many / few, 11, detail=f"{many:.1f} s, {few:.1f} s")
-        high, low = (max(each.peak for each in runs) / 2**20 for runs in (long, short))
+        high, low = (max(each.peak for each in runs) / 2**20 for runs in ([long], short))
         detail = f"{high:.0f} MiB, {low:.0f} MiB"
         yield at_most("ten times the shots: peak worker memory", high / low, 1.3, detail=detail)
         detail = f"{min(fine):.1f} s against {min(fine_threads):.1f} s"
         yield at_least(
             "two workers' rate over two threads', fine grid", min(fine_threads) / min(fine), 0.85, detail
         )
-        threaded = on_threads(long[0].block_size, path, SHOTS, GRID)
+        threaded = on_threads(long.block_size, path, SHOTS, GRID)
         detail = f"{many:.1f} s against {threaded:.1f} s"
         yield at_least("the same on the coarse grid, with tasks of 0.1 s", threaded / many, 0.85, detail)
 

@@ -21,6 +21,8 @@ from daskseis.errors import DaskseisError, warn
 
 _LOOPBACK = "127.0.0.1"
 _LEAST_MEMORY = 400e6
+# Dask's profiler and watchdog wake each process 200 times a second, on the cores that the workers need.
+_CALM = {"distributed.worker.profile.interval": "200ms", "distributed.admin.tick.interval": "500ms"}
 
 
 @contextlib.contextmanager
@@ -40,7 +42,7 @@ def local(workers: int, memory_limit: str | None, dashboard: str | None) -> Iter
     host, _, port = (dashboard or "8787").rpartition(":")
     if not (port.isdecimal() and int(port) < 2**16):
         raise DaskseisError(f"--dashboard is PORT or HOST:PORT, not {dashboard!r}.")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), dask.config.set(_CALM):
         warnings.filterwarnings("ignore", "Port .* is already in use")
         try:
             cluster = LocalCluster(
