@@ -100,7 +100,7 @@ class Graph:
         )
         # A persisted input has no node here: its cluster knows it by name.
         self.nodes: dict[Key, Any] = dict(nodes)
-        constants = {
+        constants: dict[Any, Any] = {
             key: node
             for key, node in nodes.items()
             if isinstance(node, DataNode) and getattr(node.value, "nbytes", 0) <= _LARGEST_INLINE

@@ -138,9 +138,10 @@ class Workers:
             with contextlib.suppress(ValueError):  # They have no nanny to restart them.
                 self.client.restart_workers(paused, raise_for_error=False)
         elif time.monotonic() - self._paused_since > _LONGEST_PAUSE:
+            each = format_bytes(int(self.memory / self.size))
             raise DaskseisError(
-                f"every worker has paused for lack of memory, with {format_bytes(self.memory / self.size)} "
-                f"each. Give them more (--memory-limit). {_AGAIN}"
+                f"every worker has paused for lack of memory, with {each} each. "
+                f"Give them more (--memory-limit). {_AGAIN}"
             )
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
