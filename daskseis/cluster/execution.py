@@ -75,7 +75,9 @@ class Execution:
             tick()
 
     def _has_room(self, pending: int, rate: float) -> bool:
-        if len(self._flying) != 1:
+        # A lone local thread gains nothing from overlap, and without it batches end in their order.
+        alone = self.runner.threads == 1 and not self.runner.lookahead
+        if alone or len(self._flying) != 1:
             return not self._flying
         ((batch, _),) = self._flying.values()
         # Each block ends in a few quick tasks, which keep nobody busy.

@@ -45,7 +45,8 @@ class Log:
         path.touch() if on else path.unlink()
 
     def __call__(self, label):
-        if (self.folder / f"fail {label}").exists():
+        # Dask chooses the order of blocks, so a job can also be stopped at a call: "#4" is the fourth.
+        if any((self.folder / f"fail {name}").exists() for name in (label, f"#{self.calls().total() + 1}")):
             raise RuntimeError(f"{label} was told to fail")
         if (self.folder / f"fill {label}").exists():
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -42,14 +42,14 @@ def test_a_best_velocity_map_gives_its_own_velocities(tmp_path):
 def test_a_stopped_job_shows_what_it_has_and_makes_up_a_lost_preview(tmp_path, log, one_thread):
     path = tmp_path / "[bold]a.zarr"
     scan = jobs.logged(bumps().chunk({"x": 50}), log, dim="x").assign_attrs(history="\x1b[2Jmute()")
-    log.flag("fail", "6")
+    log.flag("fail", "#9")
     with pytest.raises(RuntimeError):
         store(scan, path)
     shown = CliRunner().invoke(main, ["status", str(path)]).output
     for words in ("[bold]a.zarr: stopped", " of 9 blocks", "resume", "////", "so far", "?[2Jmute()"):
         assert words in shown
     next(path.rglob("preview.npz")).unlink()
-    log.flag("fail", "6", on=False)
+    log.flag("fail", "#9", on=False)
     store(scan, path)
     assert not np.isnan(look(path)[1].arrays["strongest"]).any()
 

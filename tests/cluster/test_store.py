@@ -89,7 +89,7 @@ def test_an_unfinished_store_shows_no_values_to_any_reader(tmp_path, log, one_th
 
 def test_a_lost_or_cut_chunk_is_computed_again(tmp_path, log, one_thread):
     result = jobs.logged(jobs.ramp(), log)
-    stop_at(log, "5", result, tmp_path / "a.zarr")
+    stop_at(log, "#5", result, tmp_path / "a.zarr")
     lost, cut = sorted((tmp_path / "a.zarr").glob("**/ramp/c/*"))[:2]
     lost.unlink()
     cut.write_bytes(cut.read_bytes()[:5])
