@@ -77,7 +77,8 @@ def test_a_cluster_gives_what_threads_give(client, line, tmp_path, job):
 def test_workers_read_the_samples_under_meaningful_names(client, line, tmp_path, monkeypatch):
     from daskseis.io.samples import Chunk
 
-    result = ds.beam_power(ds.open_survey(line, chunks={"shot": 1}), **jobs.GRID)
+    with dask.config.set({"daskseis.block-size": 2**17}):  # Small blocks, so that there is something to sum.
+        result = ds.beam_power(ds.open_survey(line, chunks={"shot": 1}), **jobs.GRID)
     monkeypatch.delattr(Chunk, "read")
     store(result, tmp_path / "a.zarr")
     names = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
