@@ -4,8 +4,8 @@ A scheduler and worker processes run on loopback; each worker has one thread and
 sweep a SEG-Y file of 1,100 shots x 1,000 receivers x 1,000 samples with `cluster.store`: 16 velocities on a
 200 x 100 grid. Each run has a new cluster whose kernels are already compiled, and the file is in the system's
 cache. Peak memory is the highest resident size of any worker. Threads use the same blocks as the workers.
-The fine grid is 32 velocities on 500 x 250 points, for the first 64 shots. Times are the better of two turns,
-but for the whole file.
+The fine grid is 32 velocities on 500 x 250 points, for the first 64 shots. Times are the better of two turns;
+the whole file is swept only once on workers and once on threads.
 
 The large job is 10,000 shots x 1,000 receivers x 1,000 samples, 200 velocities and a 1,000 x 500 grid. It is
 built and planned, and a few of its tasks are timed, but it is not run. The cost of a task to the scheduler is
