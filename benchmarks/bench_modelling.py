@@ -19,7 +19,7 @@ import numpy as np
 import daskseis as ds
 from benchmarks.harness import Row, at_least, at_most, best_times, cores
 from daskseis import modelling
-from daskseis.kernels import acoustic, elastic
+from daskseis.modelling.kernels import acoustic, elastic
 from tests.modelling import checks
 
 SPACING = 5.0

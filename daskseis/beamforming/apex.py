@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, blocks, geometry
 from daskseis.beamforming import measures
 from daskseis.beamforming.frame import trace_weights
+from daskseis.beamforming.kernels import apex
 from daskseis.errors import DaskseisError
-from daskseis.kernels import apex, summation
+from daskseis.kernels import summation
 from daskseis.kernels.simd import LANES
 from daskseis.labels import step
 from daskseis.survey import DIMS, RECEIVER, sampling, standard, usable

@@ -10,9 +10,9 @@ import xarray as xr
 
 from daskseis import arguments, blocks
 from daskseis.beamforming.bodies import distinct
+from daskseis.beamforming.kernels import peaks
 from daskseis.beamforming.noise import Noise
 from daskseis.errors import DaskseisError, warn
-from daskseis.kernels import peaks
 
 _AXES = ("x", "y", "z")
 _FEW_LOOKS = 30

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments
-from daskseis.kernels import beams
+from daskseis.beamforming.kernels import beams
 
 OVERSAMPLE = 2
 """Traces are resampled to half their sample interval before they are interpolated linearly."""

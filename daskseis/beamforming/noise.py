@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaincc, gammaincinv, gammaln
 
-from daskseis.kernels.peaks import HIGH, LOW
+from daskseis.beamforming.kernels.peaks import HIGH, LOW
 
 _LEVEL = -np.log1p(-LOW)
 """The measured quantile of an exponential distribution of mean one."""

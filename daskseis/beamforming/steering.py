@@ -14,7 +14,8 @@ import numpy as np
 from daskseis import traveltimes
 from daskseis.beamforming import measures
 from daskseis.beamforming.frame import join
-from daskseis.kernels import beams, summation
+from daskseis.beamforming.kernels import beams
+from daskseis.kernels import summation
 from daskseis.kernels.simd import LANES
 from daskseis.survey import usable
 

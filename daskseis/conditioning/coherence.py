@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments
+from daskseis.conditioning.kernels import gathers, prediction
 from daskseis.conditioning.spread import even_grid, trace_axis, trace_dim
 from daskseis.conditioning.traces import offsets, velocity_function
 from daskseis.errors import DaskseisError
-from daskseis.kernels import gathers, prediction, summation
+from daskseis.kernels import summation
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling
 

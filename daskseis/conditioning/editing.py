@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments, blocks
+from daskseis.conditioning.kernels import screening
 from daskseis.conditioning.spread import trace_dim
 from daskseis.conditioning.traces import live_in_order, offsets, per_trace
 from daskseis.errors import DaskseisError
-from daskseis.kernels import screening
 from daskseis.labels import attributes, step
 from daskseis.survey import map_traces, usable
 

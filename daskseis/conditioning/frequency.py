@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
+from daskseis.conditioning.kernels import filters
 from daskseis.errors import DaskseisError
-from daskseis.kernels import filters
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments, blocks, geometry
 from daskseis.errors import DaskseisError, warn
+from daskseis.grouping.kernels import groups
 from daskseis.grouping.windows import Windows, slide
-from daskseis.kernels import groups
 from daskseis.labels import attributes, step
 from daskseis.survey import DIMS, RECEIVER, SOURCE, drop_added_dims, sampling, standard, usable
 

@@ -12,8 +12,8 @@ from daskseis import arguments, blocks, geometry, traveltimes
 from daskseis.errors import DaskseisError
 from daskseis.imaging.depth_layout import Layout
 from daskseis.imaging.depth_tasks import Settings, migrate_block
+from daskseis.imaging.kernels import kirchhoff
 from daskseis.imaging.stacking import stretch_limit
-from daskseis.kernels import kirchhoff
 from daskseis.labels import step
 from daskseis.survey import DIMS, as_survey, sampling, standard
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskseis import traveltimes
-from daskseis.kernels import kirchhoff
+from daskseis.imaging.kernels import kirchhoff
 from daskseis.kernels.simd import LANES
 from daskseis.survey import usable
 

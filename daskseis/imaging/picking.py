@@ -14,8 +14,8 @@ from daskseis import arguments, blocks, sorting
 from daskseis.errors import DaskseisError, warn
 from daskseis.imaging.fields import between_midpoints
 from daskseis.imaging.gathers import as_given, section_coords, with_cmp
+from daskseis.imaging.kernels import velocity_scan
 from daskseis.imaging.velocity_analysis import SCAN_DIMS, WINDOW_SAMPLES
-from daskseis.kernels import velocity_scan
 from daskseis.labels import step
 from daskseis.survey import sampling
 

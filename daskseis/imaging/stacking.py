@@ -8,7 +8,7 @@ import xarray as xr
 from daskseis import arguments, blocks
 from daskseis.imaging.fields import RmsVelocity, velocity_field
 from daskseis.imaging.gathers import as_given, section_coords, standard_gathers
-from daskseis.kernels import normal_moveout
+from daskseis.imaging.kernels import normal_moveout
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling, usable
 

@@ -11,7 +11,7 @@ from daskseis import arguments, blocks, sorting
 from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, standard_gathers
-from daskseis.kernels import trace_lags
+from daskseis.imaging.kernels import trace_lags
 from daskseis.labels import step
 from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 

@@ -9,7 +9,7 @@ from daskseis import arguments, blocks, geometry
 from daskseis.errors import DaskseisError
 from daskseis.imaging import coverage
 from daskseis.imaging.fields import RmsVelocity, velocity_field
-from daskseis.kernels import kirchhoff
+from daskseis.imaging.kernels import kirchhoff
 from daskseis.kernels.simd import LANES
 from daskseis.labels import step
 from daskseis.survey import live_traces, sampling, standard, usable

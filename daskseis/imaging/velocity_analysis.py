@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, blocks, sorting
 from daskseis.errors import DaskseisError
 from daskseis.imaging.gathers import GATHER_DIMS, as_given, section_coords, standard_gathers
+from daskseis.imaging.kernels import velocity_scan
 from daskseis.imaging.stacking import stretch_limit
-from daskseis.kernels import velocity_scan
 from daskseis.labels import step
 from daskseis.survey import sampling, usable
 

@@ -11,7 +11,7 @@ import xarray as xr
 from daskseis import arguments, blocks
 from daskseis.conditioning.traces import live_in_order, per_trace
 from daskseis.errors import DaskseisError
-from daskseis.kernels import correlation
+from daskseis.interferometry.kernels import correlation
 from daskseis.labels import step
 from daskseis.survey import DIMS, sampling, usable
 

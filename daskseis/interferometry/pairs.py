@@ -19,7 +19,7 @@ from dask.task_spec import Task, TaskRef
 
 from daskseis import blocks
 from daskseis.interferometry.gates import Correlator
-from daskseis.kernels import correlation
+from daskseis.interferometry.kernels import correlation
 from daskseis.survey import usable
 
 # The products of this many shots take about as long as one inverse transform of the result.

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, blocks
 from daskseis.errors import DaskseisError
 from daskseis.interferometry.gates import Correlator, arrival_samples
+from daskseis.interferometry.kernels import correlation
 from daskseis.interferometry.pairs import sum_over_shots
 from daskseis.interferometry.stations import find_stations, shot_weights
-from daskseis.kernels import correlation
 from daskseis.labels import step
 from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, sampling, standard, usable
 

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments
 from daskseis.errors import DaskseisError
-from daskseis.kernels.arrivals import add_arrivals
 from daskseis.labels import step
 from daskseis.modelling import checks
+from daskseis.modelling.kernels.arrivals import add_arrivals
 from daskseis.modelling.layout import placed, positions, record
 from daskseis.modelling.wavelets import Pulse, as_pulse
 from daskseis.survey import sampling

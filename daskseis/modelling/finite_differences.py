@@ -12,11 +12,11 @@ import xarray as xr
 
 from daskseis import arguments, blocks, geometry
 from daskseis.errors import DaskseisError, warn
-from daskseis.kernels import acoustic as acoustic_kernel
-from daskseis.kernels import elastic as elastic_kernel
-from daskseis.kernels import leapfrog, wavegrid
 from daskseis.labels import step
 from daskseis.modelling import checks, models, resources
+from daskseis.modelling.kernels import acoustic as acoustic_kernel
+from daskseis.modelling.kernels import elastic as elastic_kernel
+from daskseis.modelling.kernels import leapfrog, wavegrid
 from daskseis.modelling.layout import labelled, placed, positions
 from daskseis.modelling.wavelets import Pulse, as_pulse
 from daskseis.survey import DIMS, sampling

@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from daskseis import conditioning
+from daskseis.conditioning.kernels.screening import FAULTS
 from daskseis.errors import DaskseisError
 from daskseis.geometry import fit_line
-from daskseis.kernels.screening import FAULTS
 from daskseis.plot import canvas
 from daskseis.survey import live_traces, sampling, standard
 

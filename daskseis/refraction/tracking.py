@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, signal, special
 
-from daskseis.kernels.moveout_lines import best_kinked_line, slant_sums
+from daskseis.refraction.kernels.moveout_lines import best_kinked_line, slant_sums
 
 # An octave is sampled 8 times a period, and searched for at most 96 periods after the shot.
 _STEPS = 8

@@ -11,8 +11,8 @@ import xarray as xr
 from daskseis import arguments, blocks, survey
 from daskseis.errors import DaskseisError, warn
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, section_coords, standard_gathers
-from daskseis.kernels import crs_search
 from daskseis.labels import step
+from daskseis.tomography.kernels import crs_search
 
 Aperture = float | dict[float, float] | None
 

@@ -11,8 +11,8 @@ import scipy.sparse.linalg
 import xarray as xr
 
 from daskseis import blocks
-from daskseis.kernels import ray_pairs
-from daskseis.kernels.ray_pairs import Fit
+from daskseis.tomography.kernels import ray_pairs
+from daskseis.tomography.kernels.ray_pairs import Fit
 from daskseis.tomography.splines import Axis, Field
 
 # From coarse to fine: the cell size and the smoothing, as multiples of the last. The first stage is all but a

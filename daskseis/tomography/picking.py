@@ -12,7 +12,7 @@ import xarray as xr
 
 from daskseis import arguments, survey
 from daskseis.errors import DaskseisError, warn
-from daskseis.kernels import crs_search
+from daskseis.tomography.kernels import crs_search
 
 _NEEDED = ("stack", "coherence", "angle", "r_nip", "k_n")
 _NEIGHBOURS = (-3, -2, -1, 1, 2, 3)

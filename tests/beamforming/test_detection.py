@@ -140,7 +140,7 @@ def test_a_large_map_is_searched_in_tiles(monkeypatch):
     power = blobs(*seams, shape=(1100, 600))
     sizes, find = [], ds.beamforming.detection.peaks.find
     monkeypatch.setattr(
-        "daskseis.kernels.peaks.find", lambda tile, *a: sizes.append(tile.size) or find(tile, *a)
+        "daskseis.beamforming.kernels.peaks.find", lambda tile, *a: sizes.append(tile.size) or find(tile, *a)
     )
     with dask.config.set(scheduler="synchronous"):
         targets = ds.detect(power.copy(data=da.from_array(power.values, (100, 600))))

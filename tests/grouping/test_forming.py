@@ -6,7 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import daskseis as ds
 from daskseis.errors import DaskseisError, DaskseisWarning
-from daskseis.kernels import adaptive, hermitian, separation
+from daskseis.grouping.kernels import adaptive, separation
+from daskseis.kernels import hermitian
 from published.ground_roll_record import CASES, record
 
 MVDR = {"method": "mvdr", "min_velocity": 1500}

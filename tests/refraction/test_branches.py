@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import daskseis as ds
 from daskseis.errors import DaskseisError, DaskseisWarning
-from daskseis.kernels.moveout_lines import best_kinked_line, slant_sums
+from daskseis.refraction.kernels.moveout_lines import best_kinked_line, slant_sums
 from tests.refraction.records import flat, intercepts, record, ricker
 
 TAU = intercepts([500, 1500], [4])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from daskseis.kernels import ray_pairs, rays
+from daskseis.tomography.kernels import ray_pairs, rays
 from daskseis.tomography.splines import Axis, Field
 from tests.tomography.lines import gradient_time
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from daskseis.kernels import denormals, wavegrid
 from daskseis.kernels.jit import inner, kernel
-from daskseis.kernels.leapfrog import Clock
-from daskseis.kernels.shuffles import straddle
 from daskseis.kernels.simd import LANES, load, store
+from daskseis.modelling.kernels import denormals, wavegrid
+from daskseis.modelling.kernels.leapfrog import Clock
+from daskseis.modelling.kernels.shuffles import straddle
 
 LAYER = wavegrid.Layer(14)
 _SECOND = np.array([-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560])

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from daskseis.kernels import adaptive, hermitian, separation, simd
+from daskseis.grouping.kernels import adaptive, separation
+from daskseis.kernels import hermitian, simd
 
 # As shares of the traces' usual power: the diagonal loading, and signal that the noise may be hiding.
 _LOADING, _HIDDEN = 1e-3, 0.3

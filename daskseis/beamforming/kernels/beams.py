@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from daskseis.kernels import simd, tiles
+from daskseis.beamforming.kernels import tiles
+from daskseis.kernels import simd
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
 from daskseis.kernels.summation import PAD, add_fetched, aligned, fetch_close, window_start, window_starts

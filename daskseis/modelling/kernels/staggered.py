@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from daskseis.kernels import denormals
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES, load, splat, store
+from daskseis.modelling.kernels import denormals
 
 SPECIAL = 4
 """Levels under a free surface that have their own depth derivative."""

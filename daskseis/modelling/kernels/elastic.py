@@ -16,10 +16,10 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from daskseis.kernels import wavegrid
-from daskseis.kernels.leapfrog import Clock
 from daskseis.kernels.simd import LANES
-from daskseis.kernels.staggered import HALO, SPECIAL, TAPS, advance, kinetic_energy
+from daskseis.modelling.kernels import wavegrid
+from daskseis.modelling.kernels.leapfrog import Clock
+from daskseis.modelling.kernels.staggered import HALO, SPECIAL, TAPS, advance, kinetic_energy
 
 PRESSURE = -1
 """In place of an axis number: an explosion as the source, or a hydrophone as the receiver."""

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from daskseis.kernels import crs, summation
+from daskseis.kernels import summation
 from daskseis.kernels.jit import kernel
 from daskseis.kernels.simd import LANES
+from daskseis.tomography.kernels import crs
 
 FIELDS = ("stack", "coherence", "slope", "bend", "moveout", "offset", "traces")
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from daskseis.kernels import rays
+from daskseis.tomography.kernels import rays
 
 ERRORS = np.array([0.002, 0.002, 0.004, 0.002, 0.002, 0.004, 0.003])
 """The nominal error of each datum: about a metre and a millisecond at 600 m, and a quarter of a degree."""
