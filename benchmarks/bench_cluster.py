@@ -27,8 +27,8 @@ import psutil
 
 import daskseis as ds
 from benchmarks.harness import Row, at_least, at_most, cores
-from daskseis import blocks
 from daskseis.cluster import connection
+from daskseis.graphs import blocks
 
 SHOTS, LIMIT, TURNS = 1100, 2**29, 2
 GRID = {"velocity": np.linspace(4150, 4900, 16), "x": np.arange(0, 2000, 10), "z": np.arange(100, 1100, 10)}

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.labels import attributes, step
 
 DIMS = ("shot", "receiver", "time")

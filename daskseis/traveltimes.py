@@ -13,8 +13,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.kernels import eikonal
 
 VelocityModel = float | xr.DataArray | xr.Dataset

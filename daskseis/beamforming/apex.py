@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.beamforming import measures
 from daskseis.beamforming.frame import trace_weights
 from daskseis.beamforming.kernels import apex
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.kernels import summation
 from daskseis.kernels.simd import LANES
 from daskseis.labels import step

@@ -11,12 +11,13 @@ import xarray as xr
 from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry, traveltimes
+from daskseis import arguments, geometry, traveltimes
 from daskseis.beamforming import measures
 from daskseis.beamforming.frame import Frame, local_frame, require_reach, trace_weights
 from daskseis.beamforming.sidelobes import Spread
 from daskseis.beamforming.steering import Steering, ThroughModel, Uniform
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.survey import DIMS, sampling, standard
 

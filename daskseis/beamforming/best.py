@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from daskseis import blocks
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.labels import attributes, step
 
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.beamforming.bodies import distinct
 from daskseis.beamforming.kernels import peaks
 from daskseis.beamforming.noise import Noise
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 
 _AXES = ("x", "y", "z")
 _FEW_LOOKS = 30

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.survey import DIMS, RECEIVER, SOURCE, sampling
 
 

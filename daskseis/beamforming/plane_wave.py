@@ -11,9 +11,10 @@ import scipy.fft
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.beamforming.kernels import plane_waves
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.survey import DIMS, SOURCE, drop_added_dims, sampling, standard, usable
 

@@ -91,7 +91,7 @@ class Place:
         """Make Dask compute here, in blocks of `block_size` or else of a size that suits the workers."""
         import dask
 
-        from daskseis import blocks
+        from daskseis.graphs import blocks
 
         with contextlib.ExitStack() as stack:
             if self.workers or self.scheduler or self.scheduler_file:

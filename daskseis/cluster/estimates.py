@@ -13,12 +13,12 @@ import xarray as xr
 from dask.sizeof import sizeof
 from dask.utils import format_bytes
 
-from daskseis import blocks
 from daskseis.cluster import formats, runners
 from daskseis.cluster.batches import Planner
 from daskseis.cluster.graph import Block, Graph, Key, graphs, kind, output_blocks
 from daskseis.cluster.progress import duration
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 
 # Python with NumPy, Numba and Dask loaded; a kernel's working arrays, in sizes of its input and result.
 _AT_REST, _WORKSPACE = 300 * 2**20, 4

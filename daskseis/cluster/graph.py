@@ -22,7 +22,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task
 from dask.utils import key_split
 
-from daskseis import blocks
+from daskseis.graphs import blocks
 from daskseis.io.stores import is_store
 
 Key = Any

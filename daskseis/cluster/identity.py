@@ -13,7 +13,7 @@ from dask.base import tokenize
 from dask.utils import format_bytes
 
 import daskseis
-from daskseis import blocks
+from daskseis.graphs import blocks
 
 # These say how a job was spelt, not what it computes.
 _SPELLING = ("history", "flow")

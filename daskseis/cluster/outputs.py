@@ -13,7 +13,7 @@ from typing import Any, Self
 import dask
 import xarray as xr
 
-from daskseis import blocks, io
+from daskseis import io
 from daskseis.cluster import estimates, formats, identity, runners
 from daskseis.cluster.batches import Planner
 from daskseis.cluster.checkpoint import Checkpoint, discard, writer_lock
@@ -22,6 +22,7 @@ from daskseis.cluster.graph import Block, graphs, output_blocks
 from daskseis.cluster.progress import Tracker
 from daskseis.cluster.terminal import Display
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.io.outputs import check_output
 
 _OVERWRITE = "Pass --overwrite (in Python, overwrite=True) to replace it, or write elsewhere."

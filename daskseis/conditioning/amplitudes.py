@@ -7,9 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.conditioning.traces import velocity_function
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.kernels.windows import running_sum
 from daskseis.labels import step
 from daskseis.survey import DIMS, map_traces, sampling

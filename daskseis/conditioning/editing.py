@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.conditioning.kernels import screening
 from daskseis.conditioning.spread import trace_dim
 from daskseis.conditioning.traces import live_in_order, offsets, per_trace
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.labels import attributes, step
 from daskseis.survey import map_traces, usable
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.conditioning.traces import live_in_order, per_trace
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.survey import RECEIVER, SOURCE, standard
 
 # How far a trace may stand from an even grid, in spacings, and the share of that grid that traces must fill.

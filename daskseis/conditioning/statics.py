@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.conditioning.traces import per_trace
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.kernels import shifting
 from daskseis.labels import step
 from daskseis.survey import DIMS, RECEIVER, SOURCE, drop_added_dims, map_traces, sampling, standard

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, drop_added_dims, standard, usable
 

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.survey import DIMS, live_traces, sampling, standard
 
 

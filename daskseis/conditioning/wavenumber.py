@@ -7,11 +7,12 @@ import scipy.fft
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.conditioning.kernels import gathers
 from daskseis.conditioning.spread import along_spread, even_grid, positions, trace_axis, trace_dim
 from daskseis.conditioning.traces import live_in_order
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.kernels.windows import ramp
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling, usable

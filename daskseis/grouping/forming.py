@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.grouping.kernels import groups
 from daskseis.grouping.windows import Windows, slide
 from daskseis.labels import attributes, step

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.grouping.windows import find_spread
 from daskseis.labels import step
 from daskseis.survey import sampling, standard, usable

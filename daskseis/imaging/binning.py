@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry, sorting
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks, sorting
 from daskseis.imaging.gathers import GATHER_DIMS
 from daskseis.imaging.paths import Path, find_path
 from daskseis.labels import step

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, geometry, traveltimes
+from daskseis import arguments, geometry, traveltimes
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.imaging.depth_layout import Layout
 from daskseis.imaging.depth_tasks import Settings, migrate_block
 from daskseis.imaging.kernels import kirchhoff

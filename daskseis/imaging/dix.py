@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.imaging.fields import between_midpoints
 from daskseis.labels import step
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks, sorting
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks, sorting
 from daskseis.imaging.paths import Path
 from daskseis.survey import live_traces
 

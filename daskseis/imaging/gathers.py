@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import blocks
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.survey import live_traces, sampling
 
 GATHER_DIMS = ("cmp", "trace", "time")

@@ -10,8 +10,9 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.optimize import isotonic_regression
 from scipy.signal import find_peaks
 
-from daskseis import arguments, blocks, sorting
+from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks, sorting
 from daskseis.imaging.fields import between_midpoints
 from daskseis.imaging.gathers import as_given, section_coords, with_cmp
 from daskseis.imaging.kernels import velocity_scan

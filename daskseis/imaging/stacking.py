@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks
+from daskseis import arguments
+from daskseis.graphs import blocks
 from daskseis.imaging.fields import RmsVelocity, velocity_field
 from daskseis.imaging.gathers import as_given, section_coords, standard_gathers
 from daskseis.imaging.kernels import normal_moveout

@@ -7,9 +7,10 @@ import scipy.sparse
 import xarray as xr
 from scipy.sparse.linalg import lsqr
 
-from daskseis import arguments, blocks, sorting
+from daskseis import arguments
 from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks, sorting
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, standard_gathers
 from daskseis.imaging.kernels import trace_lags
 from daskseis.labels import step

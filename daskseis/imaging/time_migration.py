@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.imaging import coverage
 from daskseis.imaging.fields import RmsVelocity, velocity_field
 from daskseis.imaging.kernels import kirchhoff

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks, sorting
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks, sorting
 from daskseis.imaging.gathers import GATHER_DIMS, as_given, section_coords, standard_gathers
 from daskseis.imaging.kernels import velocity_scan
 from daskseis.imaging.stacking import stretch_limit

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.conditioning.traces import live_in_order, per_trace
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.interferometry.kernels import correlation
 from daskseis.labels import step
 from daskseis.survey import DIMS, sampling, usable

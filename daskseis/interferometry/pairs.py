@@ -1,23 +1,14 @@
-"""The graph that sums correlations over shots.
-
-A block of shots is transformed once, and serves every tile of virtual sources. Each tile keeps a running
-total rather than a tree of partial sums, because a partial sum is as large as the result: memory then holds
-the result and a block of shots per thread, however many shots there are.
-"""
+"""Correlations summed over shots. A block of shots is transformed once, for every tile of virtual sources."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import scipy.fft
 import xarray as xr
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
 
-from daskseis import blocks
+from daskseis.graphs import blocks, running
 from daskseis.interferometry.gates import Correlator
 from daskseis.interferometry.kernels import correlation
 from daskseis.survey import usable
@@ -61,40 +52,19 @@ def sum_over_shots(
     shots = blocks.even_chunks(len(station), _shots_per_block(survey, live.size, correlator, budget))
     tiles = blocks.even_chunks(sources.size, 2 * budget // (4 * correlator.length * count))
     given = [survey.variable, *([] if arrivals is None else [arrivals])]
-    inputs = [
-        each.data.rechunk((shots, *each.shape[1:])) if blocks.is_lazy(each) else each.data for each in given
-    ]
-    lazy: list[Any] = [each for each in inputs if isinstance(each, da.Array)]
-    # A graph that is computed here and now needs no name of its own, and so no hash of its samples.
-    token = tokenize(inputs if lazy else None, station, weights, sources, live, correlator, tiles)
-    name = f"virtual_sources-{token}"
-    tasks: dict[Any, Task] = {}
-
-    def add(label: str, index: tuple[int, ...], *call: Any) -> TaskRef:
-        key: Any = (f"{label}-{token}", *index)
-        tasks[key] = Task(key, *call)
-        return TaskRef(key)
-
-    spectra = []
-    for block, part in enumerate(_slices(shots)):
-        data = [
-            TaskRef((each.name, block, *[0] * (each.ndim - 1))) if isinstance(each, da.Array) else each[part]
-            for each in inputs
-        ]
-        call = (_transform, correlator, station[part], weights[part], sources, *data)
-        spectra.append((add("shot_spectra", (block,), *call), np.unique(station[part])))
-    for tile, part in enumerate(_slices(tiles)):
-        total = None
-        for block, (reference, occupied) in enumerate(spectra):
-            if np.isin(sources[part], occupied).any():
-                share = add("correlate", (tile, block), _share, correlator, reference, sources[part], count)
-                total = share if total is None else add("add_shots", (tile, block), _add, total, share)
-        add("virtual_sources", (tile, 0, 0), _finish, total, live[part], correlator.lags)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=lazy)
-    result = da.Array(
-        graph, name, (tiles, (count,), (correlator.lags,)), meta=np.empty((0, 0, 0), np.float32)
+    parts, wanted = blocks.slices(shots), blocks.slices(tiles)
+    occupied = [np.unique(station[part]) for part in parts]
+    return running.running_totals(
+        [each.data for each in given],
+        shots,
+        prepare=[(_transform, correlator, station[part], weights[part], sources) for part in parts],
+        share=[(_share, correlator, sources[part], count) for part in wanted],
+        serves=np.array([[np.isin(sources[part], each).any() for each in occupied] for part in wanted]),
+        add=_add,
+        finish=[(_finish, live[part], correlator.lags) for part in wanted],
+        chunks=(tiles, (count,), (correlator.lags,)),
+        names=("shot_spectra", "correlate", "add_shots", "virtual_sources"),
     )
-    return result if lazy else blocks.compute_here(result)
 
 
 def _shots_per_block(survey: xr.DataArray, pairs: int, correlator: Correlator, budget: int) -> float:
@@ -102,10 +72,6 @@ def _shots_per_block(survey: xr.DataArray, pairs: int, correlator: Correlator, b
     spectra = 4 * correlator.length * survey.sizes["receiver"] * (1 if correlator.gate is None else 2)
     usual = min(_SHOTS_PER_BLOCK, 6 * budget / spectra)
     return max(usual, min(5 * pairs * correlator.lags, 12 * budget) / spectra)
-
-
-def _slices(lengths: tuple[int, ...]) -> list[slice]:
-    return [slice(end - length, end) for length, end in zip(lengths, np.cumsum(lengths), strict=True)]
 
 
 def _transform(
@@ -140,7 +106,7 @@ def _transform(
     return _Spectra(stations, present, sources, receivers, weights)
 
 
-def _share(correlator: Correlator, block: _Spectra, sources: np.ndarray, count: int) -> _Sum:
+def _share(correlator: Correlator, sources: np.ndarray, count: int, block: _Spectra) -> _Sum:
     here = np.isin(sources, block.stations)
     columns = np.searchsorted(block.stations, sources[here])
     run = slice(columns[0], columns[-1] + 1) if (np.diff(columns) == 1).all() else None  # Saves a copy.
@@ -164,7 +130,7 @@ def _add(total: _Sum, share: _Sum) -> _Sum:
     return _Sum(total.traces + share.traces, total.served | share.served)
 
 
-def _finish(total: _Sum | None, live: np.ndarray, lags: int) -> np.ndarray:
+def _finish(live: np.ndarray, lags: int, total: _Sum | None) -> np.ndarray:
     if total is None:
         return np.zeros((*live.shape, lags), np.float32)
     kept = live & total.served

@@ -7,8 +7,9 @@ import scipy.fft
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.interferometry.gates import Correlator, arrival_samples
 from daskseis.interferometry.kernels import correlation
 from daskseis.interferometry.pairs import sum_over_shots

@@ -29,7 +29,7 @@ def to_stored(result: xr.DataArray | xr.Dataset, *, complete: bool = True) -> xr
     Pass ``complete=False`` for a store that is filled later, and set `COMPLETE` to true on its root once it
     has been. Root attributes that start with ``daskseis_`` are not handed back by `from_stored`.
     """
-    from daskseis.blocks import in_memory
+    from daskseis.graphs.blocks import in_memory
 
     marks: dict[str, Any] = {VERSION: FORMAT_VERSION, COMPLETE: complete}
     if isinstance(result, xr.DataArray):

@@ -13,6 +13,7 @@ import xarray as xr
 
 from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import reading
 from daskseis.io import chunking, finding, seg2, segy, shots, stations, stores
 from daskseis.io.samples import ENCODINGS
 from daskseis.io.traces import (
@@ -340,7 +341,7 @@ def _survey(
     def plan() -> np.ndarray:
         return chunking.plan(table, np.where(live, grid.trace, -1), files, lengths)
 
-    if check and (bad := chunking.nonfinite(plan(), lengths, digest.hexdigest())).any():
+    if check and (bad := reading.nonfinite(plan(), lengths, digest.hexdigest())).any():
         first = grid.trace[bad][0]
         warn(
             f"{bad.sum()} traces with NaN or infinite samples are taken as dead; the first is trace "
@@ -348,7 +349,7 @@ def _survey(
         )
         live &= ~bad
         digest.update(live.data)
-    data = chunking.lazy_samples(plan(), lengths, digest.hexdigest())
+    data = reading.lazy_samples(plan(), lengths, digest.hexdigest())
     survey = assemble(data, time=time, shot=grid.shots, receiver=grid.receivers, live=live, **coordinates)
 
     # A shot that is spread over several files has no one file.

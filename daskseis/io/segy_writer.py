@@ -16,8 +16,8 @@ import numpy as np
 import xarray as xr
 
 import daskseis
-from daskseis import blocks
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.io.chunking import chunk_lengths
 from daskseis.io.outputs import finish, replacing
 from daskseis.io.segy_headers import FIELDS

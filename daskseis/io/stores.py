@@ -18,8 +18,8 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from daskseis import blocks
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.io import layout
 from daskseis.io.outputs import finish, replacing
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.modelling import checks, models, resources
 from daskseis.modelling.kernels import acoustic as acoustic_kernel

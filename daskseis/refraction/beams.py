@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import signal
 
-from daskseis import arguments, blocks
+from daskseis import arguments
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.refraction import onsets, shots, tracking
 from daskseis.refraction.branches import (

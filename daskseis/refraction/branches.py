@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.refraction import shots
 from daskseis.survey import SOURCE, sampling, standard, usable

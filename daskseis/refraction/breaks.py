@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
-from daskseis import arguments, blocks, geometry
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.io.outputs import replacing
 from daskseis.io.tables import write_csv
 from daskseis.labels import step

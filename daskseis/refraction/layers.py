@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.refraction.branches import DIMS, STATUSES, columns, standard_branches, unpack
 

@@ -7,8 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from daskseis import arguments, blocks
+from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.refraction.branches import branch_coordinates, layer_count, unpack
 from daskseis.refraction.breaks import standard_breaks

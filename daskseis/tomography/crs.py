@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, blocks, survey
+from daskseis import arguments, survey
 from daskseis.errors import DaskseisError, warn
+from daskseis.graphs import blocks
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, section_coords, standard_gathers
 from daskseis.labels import step
 from daskseis.tomography.kernels import crs_search

@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import xarray as xr
 
-from daskseis import blocks
+from daskseis.graphs import blocks
 from daskseis.tomography.kernels import ray_pairs
 from daskseis.tomography.kernels.ray_pairs import Fit
 from daskseis.tomography.splines import Axis, Field

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 import daskseis as ds
-from daskseis import blocks, modelling
+from daskseis import modelling
+from daskseis.graphs import blocks
 
 TARGETS = {"x": [300, 720], "z": [250, 420]}
 GRID = {"velocity": np.arange(4000, 5001, 250), "x": np.arange(0, 1001, 10), "z": np.arange(100, 601, 10)}

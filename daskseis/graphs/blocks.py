@@ -1,4 +1,4 @@
-"""The one place that builds Dask graphs: kernels on bare arrays, mapped over blocks by dimension name."""
+"""Kernels on bare arrays, mapped over blocks by dimension name."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from dask.base import tokenize
 from dask.utils import parse_bytes
 from numpy.typing import DTypeLike
 
-from daskseis import folding
+from daskseis.graphs import folding
 
 Labelled = xr.DataArray | xr.Variable
 
@@ -216,6 +216,11 @@ def even_chunks(size: int, longest: float) -> tuple[int, ...]:
     count = -(-size // max(1, int(longest)))
     whole, rest = divmod(size, -(-size // count))
     return (-(-size // count),) * whole + (rest,) * (rest > 0)
+
+
+def slices(lengths: tuple[int, ...]) -> list[slice]:
+    """Where chunks of these lengths lie."""
+    return [slice(end - length, end) for length, end in zip(lengths, np.cumsum(lengths), strict=True)]
 
 
 def _meta(dims: Sequence[Hashable], dtype: DTypeLike) -> np.ndarray:
