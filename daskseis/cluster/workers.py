@@ -19,7 +19,7 @@ from distributed.utils import key_split_group
 
 import daskseis
 from daskseis.cluster.graph import Key, kind
-from daskseis.cluster.runners import News, memory_here
+from daskseis.cluster.places import News, memory_here
 from daskseis.errors import DaskseisError
 from daskseis.kernels import allocator
 
