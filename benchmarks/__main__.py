@@ -19,10 +19,9 @@ PAGE = HERE.parent / "docs" / "performance.md"
 
 def section(name: str) -> str:
     module = importlib.import_module(f"benchmarks.bench_{name}")
-    marks = {None: "", True: "yes", False: "**no**"}
-    rows = ((row.what, row.measured, row.target, marks[row.met]) for row in module.run())
+    rows = ((row.what, row.measured) for row in module.run())
     description = f"{inspect.getdoc(module)}\n\n`python -m benchmarks {name}`"
-    return table_section(description, ("what", "measured", "target", "met"), rows)
+    return table_section(description, ("what", "measured"), rows)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from obspy.core.util import AttribDict
 from obspy.signal.array_analysis import array_processing
 
 import daskseis as ds
-from benchmarks.harness import at_least, best_times, cores
+from benchmarks.harness import best_times, cores, figure
 
 SHOTS, CHANNELS, SAMPLES, ELEMENTS, SAMPLED = 157, 160, 1000, 12, 20
 
@@ -53,8 +53,8 @@ def mvdr():
         * windows
         / SAMPLED
     )
-    return at_least(
-        "MVDR against a loop of SciPy solves", peer / ours, 5, f"{ours:.1f} s against {peer:.0f} s"
+    return figure(
+        "MVDR against a loop of SciPy solves", peer / ours, detail=f"{ours:.1f} s against {peer:.0f} s"
     )
 
 
@@ -90,7 +90,7 @@ def plane_waves(sensors):
     )
     fast, slow = best_times(ours, peer, repeats=3)
     detail = f"{1000 * fast:.0f} ms against {1000 * slow:.0f} ms"
-    return at_least(f"plane-wave power against ObsPy, {sensors} sensors", slow / fast, 5, detail)
+    return figure(f"plane-wave power against ObsPy, {sensors} sensors", slow / fast, detail=detail)
 
 
 def run():

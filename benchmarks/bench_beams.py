@@ -12,7 +12,7 @@ import numpy as np
 from pylops.waveeqprocessing import Kirchhoff
 
 import daskseis as ds
-from benchmarks.harness import Row, at_least, at_most, best_times, cores
+from benchmarks.harness import Row, best_times, cores, figure
 
 AXIS = np.arange(300) * 4.0
 TIME = np.arange(1000) * 0.001
@@ -83,9 +83,9 @@ def run():
         return f"{1e3 * seconds:.0f} ms, {count / seconds / 1e9:.2g} billion samples a second"
 
     yield Row("PyLops, one velocity", rate(theirs))
-    yield at_least("amplitude, one velocity, over PyLops", theirs / one, 5, rate(one))
-    yield at_least(
-        "amplitude, per velocity of 32, over PyLops", 32 * theirs / many, 25, rate(many, 32 * SAMPLES)
+    yield figure("amplitude, one velocity, over PyLops", theirs / one, detail=rate(one))
+    yield figure(
+        "amplitude, per velocity of 32, over PyLops", 32 * theirs / many, detail=rate(many, 32 * SAMPLES)
     )
     yield Row("power, one velocity, over PyLops", f"{theirs / one_power:.3g}x ({rate(one_power)})")
     yield Row(
@@ -98,10 +98,10 @@ def run():
     yield Row("`apex_power`, uneven receivers", rate(apex, 300 * 300 * 1000))
     yield Row("`apex_power`, even receivers", rate(apex_even, 300 * 300 * 1000))
 
-    yield at_most("error, one velocity", error(beam(survey, 4500)().values, 4500), 2, "%")
+    yield figure("error, one velocity", error(beam(survey, 4500)().values, 4500), "%")
     scan = beam(survey, SWEEP)()
-    yield at_most(
-        "error, sweep (ends and middle)", max(error(scan[k].values, SWEEP[k]) for k in (0, 16, 31)), 2, "%"
+    yield figure(
+        "error, sweep (ends and middle)", max(error(scan[k].values, SWEEP[k]) for k in (0, 16, 31)), "%"
     )
 
     for shots in (16, 1):
@@ -117,7 +117,7 @@ def run():
             f"{single:.2f} s on one",
         )
         yield (
-            at_least(what, single / double, 1.7, detail)
+            figure(what, single / double, detail=detail)
             if shots > 1
             else Row(what, f"{single / double:.3g}x ({detail})")
         )

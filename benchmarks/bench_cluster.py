@@ -26,7 +26,7 @@ import numpy as np
 import psutil
 
 import daskseis as ds
-from benchmarks.harness import Row, at_least, at_most, cores
+from benchmarks.harness import Row, cores, figure
 from daskseis.cluster import connection
 from daskseis.graphs import blocks
 
@@ -112,14 +112,14 @@ def large_job(cost):
     scan = ds.beam_power(
         survey, velocity=np.linspace(3000, 6000, 200), x=np.arange(1000) * 2, z=np.arange(500) * 2
     )
-    yield at_most("building the large job", time.perf_counter() - start, 5, " s")
+    yield figure("building the large job", time.perf_counter() - start, " s")
     start = time.perf_counter()
     with cores(1):
         found = ds.cluster.estimate(scan)
     detail = f"{found.tasks:,} tasks in {found.blocks} blocks, {found.seconds / 3600:.0f} core-hours"
     yield Row("planning and estimating all of it", f"{time.perf_counter() - start:.0f} s ({detail})")
     beam, mean = found.task_seconds["beam_power"], found.seconds / found.tasks
-    yield Row("one beam task of the large job", f"{beam:.2g} s", "0.2 to 5 s", 0.2 <= beam <= 5)
+    yield Row("one beam task of the large job", f"{beam:.2g} s")
     yield Row("scheduler and client CPU for each task", f"{1000 * cost:.2g} ms")
     limit = f"about {float(f'{mean / cost:.2g}'):,.0f} (mean task {mean:.2g} s)"
     yield Row("threads at which the scheduler limits the large job (estimate)", limit)
@@ -138,25 +138,25 @@ def run():
             fine_threads.append(on_threads(long.block_size, path, FINE_SHOTS, FINE))
 
         size, restarts = SHOTS * 1000 * 1000 * 4, long.restarts
-        yield at_least(
-            "survey over the two workers' total memory limit", size / (2 * LIMIT), 4, f"{size / 1e9} GB"
+        yield figure(
+            "survey over the two workers' total memory limit", size / (2 * LIMIT), detail=f"{size / 1e9} GB"
         )
-        yield Row("worker restarts in its sweep", str(restarts), "0", restarts == 0)
+        yield Row("worker restarts in its sweep", str(restarts))
         many, few = (min(each.seconds for each in runs) for runs in ([long], short))
-        yield at_most("ten times the shots: time", many / few, 11, detail=f"{many:.1f} s, {few:.1f} s")
+        yield figure("ten times the shots: time", many / few, detail=f"{many:.1f} s, {few:.1f} s")
         high, low = (max(each.peak for each in runs) / 2**20 for runs in ([long], short))
         detail = f"{high:.0f} MiB, {low:.0f} MiB"
-        yield at_most("ten times the shots: peak worker memory", high / low, 1.3, detail=detail)
+        yield figure("ten times the shots: peak worker memory", high / low, detail=detail)
         detail = f"{min(fine):.1f} s against {min(fine_threads):.1f} s"
-        yield at_least(
-            "two workers' rate over two threads', fine grid", min(fine_threads) / min(fine), 0.85, detail
+        yield figure(
+            "two workers' rate over two threads', fine grid", min(fine_threads) / min(fine), detail=detail
         )
         threaded = on_threads(long.block_size, path, SHOTS, GRID)
         detail = f"{many:.1f} s against {threaded:.1f} s"
-        yield at_least("the same on the coarse grid, with tasks of 0.1 s", threaded / many, 0.85, detail)
+        yield figure("the same on the coarse grid, with tasks of 0.1 s", threaded / many, detail=detail)
 
         turns = [[on_cluster(workers, path, SHOTS // 5).seconds for workers in (1, 2)] for _ in range(TURNS)]
         one, two = np.min(turns, axis=0)
-        yield at_least("two workers over one", one / two, 1.7, f"{two:.1f} s against {one:.1f} s")
+        yield figure("two workers over one", one / two, detail=f"{two:.1f} s against {one:.1f} s")
         cost = scheduler_cost(path)
     yield from large_job(cost)

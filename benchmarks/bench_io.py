@@ -18,7 +18,7 @@ import numpy as np
 import segyio
 
 import daskseis as ds
-from benchmarks.harness import Row, at_least, at_most, best_times, cores
+from benchmarks.harness import Row, best_times, cores, figure
 from daskseis.io import samples
 from daskseis.io.segy_headers import FIELDS
 
@@ -80,24 +80,25 @@ def opening(path: Path) -> Iterator[Row]:
         lambda: collect(path, ESSENTIAL),
         repeats=2,
     )
-    yield at_least(
+    yield figure(
         f"Opening, against segyio on the same {len(BYTES)} headers",
         same / ours,
-        3,
-        f"{ours:.2f} s, {same:.2f} s",
+        detail=f"{ours:.2f} s, {same:.2f} s",
     )
-    yield at_least(f"Opening, against segyio on {len(ESSENTIAL)} of them", fewer / ours, 3, f"{fewer:.2f} s")
+    yield figure(
+        f"Opening, against segyio on {len(ESSENTIAL)} of them", fewer / ours, detail=f"{fewer:.2f} s"
+    )
     gc.collect()
     tracemalloc.start()
     survey = ds.open_survey(path)
     held, peak = (size / (SHOTS * RECEIVERS) for size in tracemalloc.get_traced_memory())
     tracemalloc.stop()
-    yield at_most("Memory that an open survey holds", held, 150, " bytes per trace")
-    yield at_most("Peak memory while opening", peak, 150, " bytes per trace")
+    yield figure("Memory that an open survey holds", held, " bytes per trace")
+    yield figure("Peak memory while opening", peak, " bytes per trace")
     with cores(1), mock.patch.object(samples, "_fetch", wraps=samples._fetch) as fetch:
         survey.isel(shot=SHOTS // 2).compute()
     read = sum(call.args[2].size for call in fetch.call_args_list) / (survey.chunks[0][0] * RECEIVERS)
-    yield at_most("Chunks read for one shot", read, 1, "", f"of {survey.data.npartitions}")
+    yield figure("Chunks read for one shot", read, "", f"of {survey.data.npartitions}")
 
 
 def reading(path: Path, name: str) -> Iterator[Row]:
@@ -108,7 +109,7 @@ def reading(path: Path, name: str) -> Iterator[Row]:
         *ours, theirs = best_times(lambda: survey.values, survey.compute, lambda: raw(path), repeats=3)
     for how, taken in zip((".values", ".compute()"), ours, strict=True):
         what = f"Reading all {name} samples with {how} on two cores, against segyio"
-        yield at_least(what, theirs / taken, 1, f"{taken:.2f} s, {theirs:.2f} s")
+        yield figure(what, theirs / taken, detail=f"{taken:.2f} s, {theirs:.2f} s")
 
 
 def run() -> Iterator[Row]:

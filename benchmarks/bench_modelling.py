@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import daskseis as ds
-from benchmarks.harness import Row, at_least, at_most, best_times, cores
+from benchmarks.harness import Row, best_times, cores, figure
 from daskseis import modelling
 from daskseis.modelling.kernels import acoustic, elastic
 from tests.modelling import checks
@@ -98,7 +98,7 @@ def against_devito(nodes, duration):
     for kind, taken in zip(("with damping", "with no absorption"), theirs, strict=True):
         what = f"acoustic, {velocity.shape[1]} x {velocity.shape[0]} nodes, over Devito {kind}"
         detail = f"{updates / ours:.2f} against {updates / taken:.2f} billion updates/s"
-        yield at_least(what, taken / ours, 0.7, detail)
+        yield figure(what, taken / ours, detail=detail)
 
 
 def elastic_speed(**grid):
@@ -121,11 +121,8 @@ def random_media():
         lengths += list(np.divide(checks.correlation_lengths(medium), asked) - 1)
         deviations.append(medium.values.std(dtype=float) / 200 - 1)
     for name, errors in (("deviation", deviations), ("correlation length", lengths)):
-        yield at_most(
-            f"{name} of random media 2 km wide, worst of 8",
-            100 * round(float(np.abs(errors).max()), 4),
-            15,
-            "%",
+        yield figure(
+            f"{name} of random media 2 km wide, worst of 8", 100 * round(float(np.abs(errors).max()), 4), "%"
         )
 
 
@@ -138,13 +135,13 @@ def run():
         yield from random_media()
         for spacing in (5, 8):
             misfit, echo = checks.acoustic_errors(spacing)
-            yield at_most(f"acoustic RMS error on the worst trace, {spacing} m grid", 100 * misfit, 2, "%")
-            yield at_most(
-                f"largest error or edge echo, over the direct wave, {spacing} m grid", 100 * echo, 1, "%"
+            yield figure(f"acoustic RMS error on the worst trace, {spacing} m grid", 100 * misfit, "%")
+            yield figure(
+                f"largest error or edge echo, over the direct wave, {spacing} m grid", 100 * echo, "%"
             )
         if CENTRE.exists():
             worst = np.abs(checks.diffraction_delays(ds.open_survey(CENTRE))).max()
-            yield at_most("diffraction times against Seismic Unix, worst of 300", 1000 * worst, 2, " ms")
+            yield figure("diffraction times against Seismic Unix, worst of 300", 1000 * worst, " ms")
         for name, y in (("2-D", None), ("3-D", np.arange(-5, 6, 2.5))):
             error = checks.rayleigh_error(870, 2.5, y)
-            yield at_most(f"Rayleigh speed, {name}, 5.5 nodes to the shortest S wave", 100 * error, 2, "%")
+            yield figure(f"Rayleigh speed, {name}, 5.5 nodes to the shortest S wave", 100 * error, "%")

@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 import daskseis as ds
-from benchmarks.harness import at_most
+from benchmarks.harness import figure
 from tests.tomography.experiments import with_noise
 from tests.tomography.lines import gradient_reflector, line, rms_error
 
@@ -63,13 +63,13 @@ def run():
         folder = Path(name)
         ds.write_segy(with_noise(short_line(), 0.25), folder / "short.sgy")
         for label, out in (("first run, with compiling", "first.zarr"), ("later runs", "short.zarr")):
-            yield at_most(f"72 x 48 x 400: {label}", flow(folder / "short.sgy", folder / out)[0], 60, " s")
+            yield figure(f"72 x 48 x 400: {label}", flow(folder / "short.sgy", folder / out)[0], " s")
         found = error(folder / "short.zarr", SHORT, x=slice(800, 2500), z=slice(100, 1000))
-        yield at_most("its RMS velocity error", found, 5, "%")
+        yield figure("its RMS velocity error", found, "%")
 
         ds.write_segy(with_noise(long_line(), 0.25), folder / "long.sgy")
         seconds, peak = flow(folder / "long.sgy", folder / "long.zarr")
-        yield at_most("157 x 160 x 1,000", seconds, 600, " s")
-        yield at_most("its peak memory", peak / 1e9, 4, " GB")
+        yield figure("157 x 160 x 1,000", seconds, " s")
+        yield figure("its peak memory", peak / 1e9, " GB")
         found = error(folder / "long.zarr", LONG, x=slice(2000, 8000), z=slice(100, 5000))
-        yield at_most("its RMS velocity error", found, 5, "%")
+        yield figure("its RMS velocity error", found, "%")

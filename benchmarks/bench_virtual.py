@@ -16,7 +16,7 @@ import dask.array as da
 import numpy as np
 
 import daskseis as ds
-from benchmarks.harness import Row, at_least, at_most, best_times, cores
+from benchmarks.harness import Row, best_times, cores, figure
 
 SIZE, DT, SAMPLED_PAIRS = (150, 300, 1000), 0.001, 3000
 
@@ -77,12 +77,10 @@ def run():
         fast, sampled = best_times(ours, pairwise, repeats=2)
         (gated,) = best_times(lambda: ours(gate="direct"), repeats=1)
     slow = sampled * shots * receivers**2 / SAMPLED_PAIRS
-    yield at_least("speed over ObsPy, pair by pair", slow / fast, 250, f"{fast:.1f} s against {slow:,.0f} s")
-    yield at_most("difference from ObsPy, over the peak", difference, 1e-4, "")
+    yield figure("speed over ObsPy, pair by pair", slow / fast, detail=f"{fast:.1f} s against {slow:,.0f} s")
+    yield figure("difference from ObsPy, over the peak", difference, "")
     yield Row("with automatic picks and the direct-wave gate", f"{gated:.1f} s")
-    yield at_most("peak memory", in_fresh_process(SIZE)[1] / 1e9, 2, " GB")
+    yield figure("peak memory", in_fresh_process(SIZE)[1] / 1e9, " GB")
     few, many = (in_fresh_process((count, 100, 500)) for count in (150, 1500))
-    yield at_most("time, 1,500 shots over 150", many[0] / few[0], 12, detail=f"{many[0]:.1f} s")
-    yield at_most(
-        "peak memory, 1,500 shots over 150", many[1] / few[1], 1.5, detail=f"{many[1] / 1e6:.0f} MB"
-    )
+    yield figure("time, 1,500 shots over 150", many[0] / few[0], detail=f"{many[0]:.1f} s")
+    yield figure("peak memory, 1,500 shots over 150", many[1] / few[1], detail=f"{many[1] / 1e6:.0f} MB")

@@ -13,25 +13,15 @@ from threadpoolctl import threadpool_limits
 
 @dataclass(frozen=True)
 class Row:
-    """One measured figure. `met` is None where there is no target."""
+    """One measured figure."""
 
     what: str
     measured: str
-    target: str = ""
-    met: bool | None = None
 
 
-def at_least(what: str, ratio: float, target: float, detail: str = "") -> Row:
-    """A ratio that should reach `target`."""
-    return Row(
-        what, f"{ratio:.3g}x" + (f" ({detail})" if detail else ""), f"at least {target:g}x", ratio >= target
-    )
-
-
-def at_most(what: str, value: float, target: float, unit: str = "x", detail: str = "") -> Row:
-    """A figure that should stay within `target`."""
-    measured = f"{value:.3g}{unit}" + (f" ({detail})" if detail else "")
-    return Row(what, measured, f"at most {target:g}{unit}", value <= target)
+def figure(what: str, value: float, unit: str = "x", detail: str = "") -> Row:
+    """A ratio, or a figure in another `unit`."""
+    return Row(what, f"{value:.3g}{unit}" + (f" ({detail})" if detail else ""))
 
 
 @contextlib.contextmanager

@@ -62,3 +62,44 @@ def choice(name: str, value: Any, options: Collection[Any]) -> None:
     """Refuse a `value` that is not among `options`."""
     if value not in tuple(options):
         raise DaskseisError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def not_negative(name: str, value: Any) -> float:
+    """`value` as one float, zero or more."""
+    if (found := number(name, value)) < 0:
+        raise DaskseisError(f"{name} must be zero or more, not {found:g}.")
+    return found
+
+
+def pair(name: str, value: Any) -> tuple[float, float]:
+    """`value` as the two ends of a range."""
+    ends = numbers(name, value)
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise DaskseisError(f"{name} must be two numbers, the lower first, not {ends.tolist()}.")
+    return float(ends[0]), float(ends[1])
+
+
+def dip(value: Any) -> float:
+    """`value` as a dip in degrees."""
+    if abs(angle := number("dip", value)) > 90:
+        raise DaskseisError(f"dip must lie between -90 and 90 degrees, not {angle:g}.")
+    return angle
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value` as a truth value. Text is refused, since "false" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise DaskseisError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def either(released: tuple[str, Any], spelled: tuple[str, Any], default: Any = None) -> Any:
+    """The value of an argument that has two spellings, each given as (name, value).
+
+    The `released` one has the function's `default`; the unambiguous one has None.
+    """
+    if spelled[1] is None:
+        return released[1]
+    if not (released[1] is default or np.array_equal(released[1], default)):
+        raise DaskseisError(f"{released[0]} and {spelled[0]} are two names for one argument. Give one.")
+    return spelled[1]

@@ -9,6 +9,7 @@ import xarray as xr
 
 from daskseis import arguments
 from daskseis.errors import DaskseisError
+from daskseis.kernels import signals
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling
 
@@ -52,9 +53,7 @@ def _resample(samples: np.ndarray, live: np.ndarray, *, ratio: float, count: int
     position = ratio * np.arange(count)[:, np.newaxis]
     index = np.floor(position).astype(np.intp) + np.arange(-int(reach), int(reach) + 2)
     lag = index - position
-    window = scipy.special.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (lag / reach) ** 2, 0)))
-    weights = np.where(np.abs(lag) < reach, np.sinc(cutoff * lag) * window, 0)
-    weights /= weights.sum(axis=1, keepdims=True)
+    weights = signals.windowed_sinc(lag, reach, _KAISER_BETA, cutoff)
     used = (index >= 0) & (index < size)
     entries = (weights[used].astype(np.float32), (used.nonzero()[0], index[used]))
     matrix = scipy.sparse.csr_array(entries, shape=(count, size))

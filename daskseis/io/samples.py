@@ -51,7 +51,7 @@ def decode(buffer: np.ndarray, places: np.ndarray, encoding: str, order: str, ou
         raw = sliding_window_view(buffer, length)[places]
         buffer, places = raw.reshape(-1), length * np.arange(places.size)
     if floating:
-        from daskseis.kernels import floats  # Numba takes a while to import, and opening does not need it.
+        from daskseis.io.kernels import floats  # Opening a file does not wait for Numba.
 
         swap = not np.dtype(f"{order}u4").isnative
         return floats.convert(

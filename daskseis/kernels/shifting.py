@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.special
 
+from daskseis.kernels import signals
 from daskseis.kernels.jit import kernel
 
 # These two keep the error under 3e-4 up to 0.8 of the Nyquist frequency.
@@ -21,9 +21,7 @@ def delay(samples: np.ndarray, delays: np.ndarray) -> np.ndarray:
     # Rounding in seconds / dt must not blur a shift by whole samples.
     part = np.where(np.abs(delays - whole) < 1e-7, 0, delays - whole)[:, np.newaxis]
     lag = np.arange(-_REACH, _REACH + 1) - part
-    window = scipy.special.i0(_KAISER_BETA * np.sqrt(1 - (lag / (_REACH + 1)) ** 2))
-    taps = np.where(part == 0, lag == 0, np.sinc(lag) * window)
-    taps /= taps.sum(axis=-1, keepdims=True)
+    taps = signals.windowed_sinc(lag, _REACH + 1, _KAISER_BETA)
     result = np.zeros((delays.size, count), np.float32)
     rows = np.ascontiguousarray(samples).reshape(-1, count)
     _convolve(rows, taps.astype(np.float32), whole.astype(np.int64) - _REACH, result)

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from daskseis import arguments
 from daskseis.errors import DaskseisError
 from daskseis.labels import step
-from daskseis.modelling import checks
 from daskseis.modelling.kernels.arrivals import add_arrivals
 from daskseis.modelling.layout import placed, positions, record
 from daskseis.modelling.wavelets import Pulse, as_pulse
@@ -341,7 +340,7 @@ def _exponent(spreading: float) -> float:
 def _plane(x: float, y: float, z: float, dip: float, azimuth: float) -> tuple[np.ndarray, np.ndarray]:
     """A point on a plane, and its downward normal."""
     point = np.array([arguments.number(name, value) for name, value in zip("xyz", (x, y, z), strict=True)])
-    tilt, heading = np.radians([checks.dip(dip), arguments.number("azimuth", azimuth)])
+    tilt, heading = np.radians([arguments.dip(dip), arguments.number("azimuth", azimuth)])
     return point, np.array([-np.sin(tilt) * np.sin(heading), -np.sin(tilt) * np.cos(heading), np.cos(tilt)])
 
 

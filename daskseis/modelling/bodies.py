@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from daskseis import arguments
 from daskseis.errors import DaskseisError
 from daskseis.labels import step
-from daskseis.modelling import checks, models
+from daskseis.modelling import models
 
 M = TypeVar("M", xr.DataArray, xr.Dataset)
 Grid = dict[str, np.ndarray]
@@ -49,7 +49,7 @@ def add_box(
     """
     grid, _ = models.unpack(model)
     share = np.outer(
-        *(models.overlap(grid[dim], *checks.pair(dim, ends)) for dim, ends in (("x", x), ("z", z)))
+        *(models.overlap(grid[dim], *arguments.pair(dim, ends)) for dim, ends in (("x", x), ("z", z)))
     )
     return _paint(model, _along_strike(grid, share, y), "box", velocity, shear_velocity, density)
 
@@ -114,7 +114,7 @@ def add_lens(
     >>> lens = add_lens(host, x=600, z=400, length=300, thickness=50, dip=40, velocity=6500)
     """
     grid, _ = models.unpack(model)
-    x, z, tilt = arguments.number("x", x), arguments.number("z", z), np.radians(checks.dip(dip))
+    x, z, tilt = arguments.number("x", x), arguments.number("z", z), np.radians(arguments.dip(dip))
     long, short = (
         (2 / arguments.positive("length", length)) ** 2,
         (2 / arguments.positive("thickness", thickness)) ** 2,
@@ -133,7 +133,7 @@ def add_lens(
     if y is None or "y" not in grid:
         share = _along_strike(grid, section(1), y)
     else:
-        start, end = checks.pair("y", y)
+        start, end = arguments.pair("y", y)
         scales = 1 - ((2 * _strips(grid["y"]) - start - end) / max(end - start, 1e-300)) ** 2
         share = np.zeros([nodes.size for nodes in grid.values()])
         for strip, node in np.argwhere(scales > 0):
@@ -175,9 +175,9 @@ def add_dyke(
     >>> dyke = add_dyke(host, x=(300, 450), corrugation=(20, 300), velocity=4500)
     """
     grid, _ = models.unpack(model)
-    near, far = checks.pair("x", x)
-    top, bottom = (grid["z"][0], np.inf) if z is None else checks.pair("z", z)
-    if (dip := checks.dip(dip)) == 0:
+    near, far = arguments.pair("x", x)
+    top, bottom = (grid["z"][0], np.inf) if z is None else arguments.pair("z", z)
+    if (dip := arguments.dip(dip)) == 0:
         raise DaskseisError("dip is 0, but a dyke cannot lie flat. Use add_box for a sill.")
     wave = arguments.numbers("corrugation", (0, 1) if corrugation is None else corrugation)
     if wave.shape != (2,) or wave[1] <= 0:
@@ -236,7 +236,7 @@ def _between(along: np.ndarray, across: np.ndarray, faces: Callable[[np.ndarray]
 
 def _along_strike(grid: Grid, share: np.ndarray, y: tuple[float, float] | None) -> np.ndarray:
     if "y" in grid:
-        ends = (-np.inf, np.inf) if y is None else checks.pair("y", y)
+        ends = (-np.inf, np.inf) if y is None else arguments.pair("y", y)
         return share[:, np.newaxis] * models.overlap(grid["y"], *ends)[:, np.newaxis]
     if y is not None:
         raise DaskseisError("y was given, but the model is 2-D. Leave it out, or give the model a y axis.")

@@ -14,7 +14,7 @@ from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.modelling import checks, models, resources
+from daskseis.modelling import models, resources
 from daskseis.modelling.kernels import acoustic as acoustic_kernel
 from daskseis.modelling.kernels import elastic as elastic_kernel
 from daskseis.modelling.kernels import leapfrog, wavegrid
@@ -196,7 +196,7 @@ def _run(
         np.array([np.ptp(nodes) / (nodes.size - 1) for nodes in reversed(grid.values())]),
         t0 + dt * np.arange(full.sizes["time"]),
         as_pulse(wavelet, dt),
-        checks.flag("free_surface", free_surface),
+        arguments.flag("free_surface", free_surface),
         force,
         components,
     )

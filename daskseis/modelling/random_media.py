@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from daskseis import arguments
 from daskseis.errors import DaskseisError
 from daskseis.labels import step
-from daskseis.modelling import checks, models, resources
+from daskseis.modelling import draws, models, resources
 
 M = TypeVar("M", xr.DataArray, xr.Dataset)
 
@@ -58,7 +58,10 @@ def add_von_karman(
     array([5800., 6200.], dtype=float32)
     """
     grid, variables = models.unpack(model)
-    deviation, two_valued = checks.not_negative("deviation", deviation), checks.flag("two_valued", two_valued)
+    deviation, two_valued = (
+        arguments.not_negative("deviation", deviation),
+        arguments.flag("two_valued", two_valued),
+    )
     lengths = arguments.numbers("correlation_length", correlation_length).ravel()
     if lengths.size not in (1, len(grid)) or lengths.min() <= 0:
         raise DaskseisError(
@@ -68,7 +71,7 @@ def add_von_karman(
     if (hurst := arguments.positive("hurst", hurst)) > (most := 0.5 if two_valued else 1):
         raise DaskseisError(f"hurst must be at most {most:g} for this kind of field, not {hurst:g}.")
     cells = lengths / [nodes[1] - nodes[0] for nodes in grid.values()]
-    field = _field(variables["velocity"].shape, cells, hurst, two_valued, checks.generator(seed, "medium"))
+    field = _field(variables["velocity"].shape, cells, hurst, two_valued, draws.generator(seed, "medium"))
     values = {name: variable.values for name, variable in variables.items()}
     velocity = values["velocity"] + deviation * field
     if velocity.min() <= 0:

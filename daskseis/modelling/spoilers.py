@@ -16,7 +16,7 @@ from daskseis import arguments
 from daskseis.conditioning.statics import shift
 from daskseis.errors import DaskseisError, warn
 from daskseis.labels import step
-from daskseis.modelling import checks
+from daskseis.modelling import draws
 from daskseis.modelling.layout import positions
 from daskseis.survey import DIMS, RECEIVER, drop_added_dims, map_traces, sampling, standard
 
@@ -61,7 +61,9 @@ def add_noise(
         raise DaskseisError("give the level of the noise either as snr, with an optional window, or as rms.")
     full = standard(survey)
     level = (
-        {"snr": arguments.positive("snr", snr)} if rms is None else {"rms": checks.not_negative("rms", rms)}
+        {"snr": arguments.positive("snr", snr)}
+        if rms is None
+        else {"rms": arguments.not_negative("rms", rms)}
     )
     noisy = _noise(full, np.ones(full.shape[:2], bool), "add_noise", seed, window, band, **level)
     return drop_added_dims(noisy, survey)
@@ -91,7 +93,7 @@ def add_noisy_traces(
     """
     full = standard(survey)
     station, count = _stations(positions(full)[1])
-    bad = (checks.generator(seed, "bad stations").permutation(count) < _share(fraction, count))[station]
+    bad = (draws.generator(seed, "bad stations").permutation(count) < _share(fraction, count))[station]
     noisy = _noise(full, bad, "add_noisy_traces", seed, None, band, snr=arguments.positive("snr", snr))
     bad = bad | _earlier(full, "noisy", False)
     return drop_added_dims(_marked(noisy, "noisy", bad, "trace was made noisy", "1"), survey)
@@ -100,20 +102,20 @@ def add_noisy_traces(
 def _noise(
     survey: xr.DataArray, chosen: np.ndarray, name: str, seed: int, window: Any, band: Any, **level: float
 ) -> xr.DataArray:
-    checks.generator(seed, name)
+    draws.generator(seed, name)
     (_, dt), time = sampling(survey), survey["time"].values
     span: int | tuple[int, int] = (0, time.size)
     if window is not None and np.size(window) == 1:
         span = int(np.clip(round(arguments.positive("window", window) / dt), 1, time.size))
     elif window is not None:
-        start, end = checks.pair("window", window)
+        start, end = arguments.pair("window", window)
         inside = np.flatnonzero((time >= start - 1e-6 * dt) & (time <= end + 1e-6 * dt))
         if not inside.size:
             raise DaskseisError(f"window {window} misses the record, {time[0]:g} to {time[-1]:g} s.")
         span = (int(inside[0]), int(inside[-1]) + 1)
     passed = None
     if band is not None:
-        low, high = checks.pair("band", band)
+        low, high = arguments.pair("band", band)
         frequency = scipy.fft.rfftfreq(time.size, dt)
         if not (passed := (frequency >= low) & (frequency <= high)).any():
             raise DaskseisError(f"band {band} holds none of the record's frequencies, 0 to {0.5 / dt:g} Hz.")
@@ -146,7 +148,7 @@ def _add_noise(
 ) -> np.ndarray:
     noise = np.empty_like(samples)
     for shot, row in zip(shots, noise, strict=True):
-        checks.generator(*stream, int(shot)).standard_normal(dtype=np.float32, out=row)
+        draws.generator(*stream, int(shot)).standard_normal(dtype=np.float32, out=row)
     if passed is not None:
         noise = scipy.fft.irfft(scipy.fft.rfft(noise) * passed, noise.shape[-1])
         noise /= np.float32(np.sqrt(passed.mean()))
@@ -197,12 +199,12 @@ def add_statics(
     full = standard(survey)
     sources, receivers = positions(full)
     station, count = _stations(receivers)
-    draw = checks.generator(seed, "receiver statics").uniform(-1, 1, count)
-    maximum = checks.not_negative("maximum", maximum)
-    source_maximum = checks.not_negative("source_maximum", source_maximum)
+    draw = draws.generator(seed, "receiver statics").uniform(-1, 1, count)
+    maximum = arguments.not_negative("maximum", maximum)
+    source_maximum = arguments.not_negative("source_maximum", source_maximum)
     static = maximum * draw[station // arguments.whole("block", block, 1)]
     station, count = _stations(sources[np.newaxis])
-    draw = checks.generator(seed, "source statics").uniform(-1, 1, count)
+    draw = draws.generator(seed, "source statics").uniform(-1, 1, count)
     static += source_maximum * draw[station.T]
     if (longest := maximum + source_maximum) > (length := np.ptp(full["time"].values)):
         raise DaskseisError(f"maximum is in seconds, and {longest:g} exceeds the record's {length:g} s.")
@@ -226,8 +228,8 @@ def add_gain_errors(survey: xr.DataArray, *, deviation: float, seed: int = 0) ->
     """
     full = standard(survey)
     station, count = _stations(positions(full)[1])
-    variance = np.log1p(checks.not_negative("deviation", deviation) ** 2)
-    gain = checks.generator(seed, "gains").lognormal(-variance / 2, np.sqrt(variance), count)[station]
+    variance = np.log1p(arguments.not_negative("deviation", deviation) ** 2)
+    gain = draws.generator(seed, "gains").lognormal(-variance / 2, np.sqrt(variance), count)[station]
     scaled = map_traces(_scale, full, xr.Variable(DIMS[:2], gain), name="add_gain_errors")
     gain = gain * _earlier(full, "added_gain", 1)
     return drop_added_dims(_marked(scaled, "added_gain", gain, "added gain", "1"), survey)
@@ -262,11 +264,11 @@ def add_position_errors(
         raise DaskseisError("give x, y or z: the deviation of the errors along that axis, in metres.")
     full = standard(survey)
     deviation = np.array(
-        [checks.not_negative(name, value or 0) for name, value in zip("xyz", (x, y, z), strict=True)]
+        [arguments.not_negative(name, value or 0) for name, value in zip("xyz", (x, y, z), strict=True)]
     )
     receivers = positions(full)[1]
     station, count = _stations(receivers)
-    moved = receivers + deviation * checks.generator(seed, "positions").standard_normal((count, 3))[station]
+    moved = receivers + deviation * draws.generator(seed, "positions").standard_normal((count, 3))[station]
     coords = {name: full[name].variable.copy(data=moved[..., axis]) for axis, name in enumerate(RECEIVER)}
     return drop_added_dims(full.assign_coords(coords), survey)
 
@@ -307,9 +309,9 @@ def add_gaps(
     station, count = _stations(positions(full)[1])
     fewest, most = (
         arguments.whole("block", n, 1)
-        for n in (checks.pair("block", block) if np.ndim(block) else [block] * 2)
+        for n in (arguments.pair("block", block) if np.ndim(block) else [block] * 2)
     )
-    random, killed = checks.generator(seed, "gaps"), _share(fraction or 0, count)
+    random, killed = draws.generator(seed, "gaps"), _share(fraction or 0, count)
     ends = np.unique(np.minimum(np.cumsum(random.integers(fewest, most + 1, killed)), killed))
     # Each gap gets a place of its own between the survivors, where there are enough, so that none merge.
     places = random.choice(count - killed + 1, ends.size, replace=ends.size > count - killed + 1)
@@ -317,7 +319,7 @@ def add_gaps(
     dead[np.repeat(np.sort(places), np.diff(ends, prepend=0)) + np.arange(killed)] = True
     live = full["live"].values & ~dead[station]
     for stretch in () if x is None else np.atleast_2d(arguments.numbers("x", x)):
-        start, end = checks.pair("x", stretch)
+        start, end = arguments.pair("x", stretch)
         inside = (full["receiver_x"].values >= start) & (full["receiver_x"].values <= end)
         if not inside.any():
             raise DaskseisError(f"no receiver lies between x = {start:g} and {end:g} m. Check x.")
@@ -359,6 +361,6 @@ def _marked(survey: xr.DataArray, name: str, values: np.ndarray, meaning: str, u
 
 
 def _share(fraction: float, count: int) -> int:
-    if (fraction := checks.not_negative("fraction", fraction)) > 1:
+    if (fraction := arguments.not_negative("fraction", fraction)) > 1:
         raise DaskseisError(f"fraction must lie between 0 and 1, not {fraction:g}. For 10%, give 0.1.")
     return round(fraction * count)

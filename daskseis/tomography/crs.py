@@ -12,6 +12,7 @@ from daskseis import arguments, survey
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, section_coords, standard_gathers
+from daskseis.kernels import signals
 from daskseis.labels import step
 from daskseis.tomography.kernels import crs_search
 
@@ -249,7 +250,7 @@ def _period(
 
 def _measure_period(samples: np.ndarray, flags: np.ndarray) -> np.ndarray:
     samples, live = survey.usable(samples, flags)
-    return np.asarray(round(crs_search.dominant_period(samples[live]), 2))
+    return np.asarray(round(signals.dominant_period(samples[live]), 2))
 
 
 def _stack_block(

@@ -12,6 +12,7 @@ import xarray as xr
 
 from daskseis import arguments, survey
 from daskseis.errors import DaskseisError, warn
+from daskseis.kernels import signals
 from daskseis.tomography.kernels import crs_search
 
 _NEEDED = ("stack", "coherence", "angle", "r_nip", "k_n")
@@ -76,7 +77,7 @@ def pick_events(
     if "frequency" in crs and crs["frequency"].max() > 0:
         period = 1 / (float(crs["frequency"].max()) * dt)
     else:
-        period = crs_search.dominant_period(crs["stack"].values)
+        period = signals.dominant_period(crs["stack"].values)
 
     peaks = _peaks(crs, period)
     peaks["slope"] = 2 * np.sin(np.radians(peaks["angle"])) / v0
@@ -150,7 +151,7 @@ def _peaks(crs: xr.Dataset, period: float) -> pd.DataFrame:
     valid = scipy.ndimage.minimum_filter1d(valid, 2 * round(period / 2) + 1, mode="constant")
     bins, samples = np.nonzero((envelope == highest) & (envelope > 0) & valid)
     before, peak, after = (envelope[bins, samples + shift] for shift in (-1, 0, 1))
-    places = samples + 0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-12 * peak)
+    places = samples + signals.parabolic_peak(before, peak, after)
     columns = {"bin": bins, "cmp": crs["cmp"].values[bins].astype(np.float64), "t0": start + dt * places}
     for name in ("angle", "r_nip", "k_n", "coherence", "fitted_offset"):
         columns[name] = scipy.ndimage.map_coordinates(crs[name].values, [bins, places], np.float64, order=1)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-import scipy.special
 
+from daskseis.kernels import signals
 from daskseis.kernels.jit import inner, kernel
 
 _TAPS = 16
@@ -17,9 +17,7 @@ _KAISER_BETA = 7.0
 @functools.cache
 def _sinc_table() -> np.ndarray:
     lag = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES)[:, np.newaxis] / _PHASES
-    taps = np.sinc(lag) * scipy.special.i0(_KAISER_BETA * np.sqrt(1 - (2 * lag / _TAPS) ** 2))
-    taps[0] = lag[0] == 0
-    return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
+    return signals.windowed_sinc(lag, _TAPS / 2, _KAISER_BETA).astype(np.float32)
 
 
 def correct(

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from daskseis.kernels import summation
+from daskseis.kernels import signals, summation
 from daskseis.kernels.jit import kernel
 from daskseis.kernels.simd import LANES
 from daskseis.tomography.kernels import crs
@@ -30,31 +30,6 @@ class Limits(NamedTuple):
     most_moveout: float
 
 
-def _gain(samples: np.ndarray, window: float) -> np.ndarray:
-    """A smooth AGC gain, so that neither a direct wave nor a noisy trace outweighs the reflections."""
-    power = np.square(samples, dtype=np.float64)
-    floor = 1e-4 * power.mean(axis=-1, keepdims=True) + 1e-200
-    for _ in range(3):
-        power = scipy.ndimage.uniform_filter1d(power, 2 * int(window / 2) + 1)
-    return 1 / np.sqrt(np.abs(power) + floor)
-
-
-def dominant_period(samples: np.ndarray) -> float:
-    """The period, in samples, at the centre of the traces' spectrum above its floor of white noise."""
-    count = samples.shape[-1]
-    samples = samples.reshape(-1, count).astype(np.float64)
-    samples -= samples.mean(axis=1, keepdims=True)
-    samples *= _gain(samples, count / 16) * np.sin(np.linspace(0, np.pi, count))
-    power = np.abs(scipy.fft.rfft(samples)) ** 2
-    totals = power.sum(axis=1, keepdims=True)
-    if not totals.any():
-        return 8.0
-    power = scipy.ndimage.uniform_filter1d((power / np.where(totals > 0, totals, 1)).mean(axis=0), 3)
-    weight = np.maximum(power - np.median(power), 0) ** 2 + 1e-30
-    frequency = np.average(scipy.fft.rfftfreq(count), weights=weight)
-    return float(np.clip(1 / frequency, 3, max(3, count / 4)))
-
-
 def signal_band(frequency: np.ndarray) -> np.ndarray:
     """A band-pass gain, at frequencies given as multiples of the dominant one."""
     return np.sin(np.pi / 2 * np.clip(np.minimum(frequency / 0.3, (3.2 - frequency) / 1.6), 0, 1)) ** 2
@@ -72,7 +47,7 @@ def _table(samples: np.ndarray, period: float, oversample: int, phases: int) -> 
         peak = np.abs(part).max(axis=1, keepdims=True)
         spectrum = scipy.fft.rfft(part / np.where(peak > 0, peak, 1), length) * gain.astype(np.float32)
         band = scipy.fft.irfft(spectrum, length)
-        spectrum = scipy.fft.rfft((band * _gain(band, 4 * period)).astype(np.float32))
+        spectrum = scipy.fft.rfft((band * signals.smooth_gain(band, 4 * period)).astype(np.float32))
         fine = oversample * scipy.fft.irfft(spectrum, length * oversample)[:, : columns * phases]
         inner = table[start : start + 64, :, crs.MARGIN : -crs.MARGIN]
         inner[...] = fine.reshape(len(part), columns, phases).transpose(0, 2, 1)
