@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from daskseis.cli.values import Numbers, Range
-
-if TYPE_CHECKING:
-    import xarray as xr
+from daskseis.cli.values import Range
 
 
 class Velocity(click.ParamType):
@@ -56,39 +50,3 @@ def read_velocity(value: Any) -> Any:
     if stored is None or stored.name in ("stack", "image", "amplitude"):
         raise click.BadParameter(f"{value} holds no velocity.", param_hint="--velocity")
     return stored.compute()
-
-
-@dataclass(frozen=True)
-class Cleaning:
-    """What is done to the traces first."""
-
-    mute: tuple[float, ...] | None
-    band: tuple[float, ...] | None
-    gain: float | None
-    agc: float | None
-
-    def apply(self, traces: xr.DataArray) -> xr.DataArray:
-        """The traces, still lazy, after each step that was asked for."""
-        from daskseis import conditioning
-
-        if self.gain is not None:
-            traces = conditioning.gain(traces, power=self.gain)
-        if self.band is not None:
-            traces = conditioning.bandpass(traces, self.band)
-        if self.mute is not None:  # After the filter, which would smear its zeros.
-            traces = conditioning.mute(traces, velocity=self.mute[0], delay=sum(self.mute[1:]))
-        return traces if self.agc is None else conditioning.agc(traces, self.agc)
-
-
-def cleaning_options(function: Callable[..., None]) -> Callable[..., None]:
-    """Add the options of `Cleaning` to a command, which receives them as ``cleaning``."""
-
-    @click.option("--gain", type=float, metavar="POWER", help="First multiply by time to this power.")
-    @click.option("--band", type=Numbers("F1,F2,F3,F4"), help="Then band-pass, with these corners in hertz.")
-    @click.option("--mute", type=Numbers("V,DELAY", optional=1), help="Then zero before DELAY + offset / V.")
-    @click.option("--agc", type=float, metavar="SECONDS", help="Then apply AGC with this window.")
-    @functools.wraps(function)
-    def command(mute: Any, band: Any, gain: Any, agc: Any, **others: Any) -> None:
-        function(cleaning=Cleaning(mute, band, gain, agc), **others)
-
-    return command

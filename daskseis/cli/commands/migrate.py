@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from daskseis.cli.imaging_options import Cleaning, Velocity, cleaning_options, read_velocity
+from daskseis.cli.cleaning import Cleaning, cleaning_options
+from daskseis.cli.imaging_options import Velocity, read_velocity
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
 from daskseis.cli.values import Range
@@ -32,7 +33,7 @@ _SECONDS_PER_METRE = 1e-3
 @click.option(
     "--antialias/--no-antialias", default=True, show_default=True, help="Filter steep operator dips."
 )
-@cleaning_options
+@cleaning_options()
 @survey_input
 @heavy
 def command(

@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from daskseis.cli.imaging_options import Cleaning, Velocity, cleaning_options, read_velocity
+from daskseis.cli.cleaning import Cleaning, cleaning_options
+from daskseis.cli.imaging_options import Velocity, read_velocity
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
 
@@ -29,7 +30,7 @@ from daskseis.cli.jobs import Job, heavy
 )
 @click.option("--stretch-mute", default=0.5, show_default=True, help="Largest NMO stretch that is kept.")
 @click.option("--max-static", type=float, help="Find and apply residual statics of up to this many seconds.")
-@cleaning_options
+@cleaning_options()
 @survey_input
 @heavy
 def command(
