@@ -64,9 +64,9 @@ def test_segy_files_against_segyio(data):
                 assert_allclose(in_file_order(survey), expected, rtol=0, atol=1.2e-38, err_msg=path.name)
                 assert_allclose(1000 * survey.time, file.samples, atol=1e-9, err_msg=path.name)
                 if "formats" not in path.parts:
-                    assert_allclose(
-                        survey.receiver_x.values.ravel(), file.attributes(81)[:] / -file.attributes(71)[:]
-                    )
+                    x, scalar = file.attributes(81)[:], file.attributes(71)[:]
+                    factor = [-1 / s if s < 0 else s or 1 for s in scalar.tolist()]
+                    assert_allclose(survey.receiver_x.values.ravel(), x * factor)
 
 
 def test_obspy_samples(data):
