@@ -10,6 +10,13 @@ from numpy.typing import ArrayLike
 
 from daskseis.errors import DaskseisError
 
+# Halfway, as a ratio, between a right value and one that is a thousand times off.
+_SLIP = 1000**0.5
+# No wave is this slow in m/s (shear waves in peat come nearest), and none in a solid this fast in km/s.
+_SLOWEST = 20.0
+# A record is expected to last while a wave passes this many traces, or half of all if that is fewer.
+_TRACES_PASSED = 16
+
 
 def numbers(name: str, values: ArrayLike) -> np.ndarray:
     """`values` as a finite float64 array of any shape."""
@@ -88,7 +95,7 @@ def dip(value: Any) -> float:
 
 def flag(name: str, value: Any) -> bool:
     """`value` as a truth value. Text is refused, since "false" would count as true."""
-    if not isinstance(value, bool | np.bool_):
+    if not (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
         raise DaskseisError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
 
@@ -103,3 +110,75 @@ def either(released: tuple[str, Any], spelled: tuple[str, Any], default: Any = N
     if not (released[1] is default or np.array_equal(released[1], default)):
         raise DaskseisError(f"{released[0]} and {spelled[0]} are two names for one argument. Give one.")
     return spelled[1]
+
+
+def _record_length(record: Any) -> float:
+    """Seconds from the shot, or from the first sample if that is earlier, to the end of the last sample."""
+    time = np.asarray(record["time"].values, np.float64).ravel()
+    return float(max(time.max(), 0) - min(time.min(), 0) + np.ptp(time) / max(time.size - 1, 1))
+
+
+def seconds(name: str, value: Any, record: Any, *, records: float = 1) -> float:
+    """`value` as one time or duration, of either sign, no longer than `record`, which has a ``time`` axis.
+
+    A window that may sensibly be longer than the record allows that many `records`.
+    """
+    found, length = number(name, value), _record_length(record)
+    if abs(found) > records * length:
+        raise DaskseisError(
+            f"{name} is {found:g} s, but the record is only {length:.4g} s long. Give seconds, not "
+            f"milliseconds: {found:g} ms is {found / 1000:g}."
+        )
+    return found
+
+
+def times(name: str, values: ArrayLike, record: Any) -> np.ndarray:
+    """The times of a table or range. They may run on past the end of `record`, but not as milliseconds do."""
+    array = numbers(name, values)
+    seconds(name, array.flat[np.abs(array).argmax()], record, records=_SLIP)
+    return array
+
+
+def velocities(name: str, values: ArrayLike, record: Any, *, each: bool = False) -> np.ndarray:
+    """Velocities above zero, of any shape, that can be m/s on `record`: a survey, gathers or a section.
+
+    The fastest is judged, since a scan may start anywhere; in a table, `each` has to pass. It fails if it
+    could be km/s and gets nowhere among the stations while the record lasts or if, whatever its size, it gets
+    hardly any of the way to the next trace. So any consistent scale passes.
+    """
+    array = numbers(name, values)
+    if array.min() <= 0:
+        raise DaskseisError(f"{name} must be above zero, but holds {array.min():g} m/s.")
+    speed, length = float(array.min() if each else array.max()), _record_length(record)
+    spacing, distance = _scales(record)
+    if speed * length < (distance if speed < _SLOWEST else spacing / _SLIP):
+        raise DaskseisError(
+            f"{name} is {speed:g} m/s, at which a wave travels {speed * length:.3g} m in the whole record of "
+            f"{length:.4g} s, among traces {spacing:.3g} m apart. Check the units: give m/s, not km/s."
+        )
+    return array
+
+
+def _scales(record: Any) -> tuple[float, float]:
+    """The usual step between traces, and a distance that waves should cover; zero where unknown."""
+    from daskseis.graphs.blocks import in_memory
+
+    def rows(*names: str) -> np.ndarray:
+        """Points as (gather, trace, axis), from the first few gathers."""
+        found = [record.coords[name].variable for name in names if name in record.coords]
+        found = [each.copy(data=in_memory(each)) if each.chunks else each for each in found]
+        sizes = {dim: size for dim, size in record.sizes.items() if dim != "time"}
+        order = sorted(sizes, key=lambda dim: dim in ("receiver", "trace"))
+        full = [each.set_dims(sizes).transpose(*order).values for each in found if "time" not in each.dims]
+        full = [each.reshape(1, -1) if each.ndim != 2 or each.shape[1] == 1 else each for each in full]
+        return np.stack([each[:: -(-len(each) // 8)] for each in full], -1) if full else np.zeros((1, 1, 1))
+
+    if "cmp" in record.coords:
+        points, offsets = rows("cmp").reshape(1, -1, 1), np.abs(rows("offset"))
+        points = np.unique(points, axis=1) if "offset" not in record.coords else offsets
+    else:
+        points, sources = (rows(*(f"{end}_{axis}" for axis in "xyz")) for end in ("receiver", "source"))
+        offsets = np.linalg.norm(points - sources, axis=-1) if points.shape == sources.shape else np.zeros(1)
+    steps = np.linalg.norm(np.diff(points, axis=1), axis=-1)
+    spacing, offset = (float(np.median(v[v > 0])) if (v > 0).any() else 0.0 for v in (steps, offsets))
+    return spacing, max(offset, spacing * min(_TRACES_PASSED, steps.shape[1] / 2))

@@ -5,16 +5,12 @@ Every function takes a survey that has been through `survey.standard`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 
 from daskseis.errors import DaskseisError
-from daskseis.survey import DIMS, RECEIVER, SOURCE
-
-# Stations that scatter across their line by more than this share of their scatter along it cover an area.
-_AREAL = 0.2
+from daskseis.lines import Line as Line
+from daskseis.survey import DIMS, RECEIVER, SOURCE, sampling, survey_line
 
 
 def require_positions(survey: xr.DataArray, purpose: str) -> None:
@@ -52,74 +48,28 @@ def signed_offset(survey: xr.DataArray) -> xr.Variable:
     return xr.Variable(DIMS[:2], side * np.hypot(east, north))
 
 
-@dataclass(frozen=True)
-class Line:
-    """A straight line on the map, and the frame of distances along and across it."""
-
-    origin: tuple[float, float]
-    direction: tuple[float, float]
-    fitted: bool = False
-    """False where all y are equal, so that distance along the line is survey x."""
-    areal: bool = False
-    """Whether the stations cover an area, which no line describes."""
-
-    def along(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Distance along the line from its origin."""
-        return (x - self.origin[0]) * self.direction[0] + (y - self.origin[1]) * self.direction[1]
-
-    def across(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Distance to the left of the line."""
-        return (y - self.origin[1]) * self.direction[0] - (x - self.origin[0]) * self.direction[1]
-
-    def to_map(self, along: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Easting and northing of points on the line."""
-        return self.origin[0] + along * self.direction[0], self.origin[1] + along * self.direction[1]
-
-    def map_coordinates(self, dim: str, along: np.ndarray) -> dict[str, tuple[str, np.ndarray]]:
-        """``easting`` and ``northing`` for a result's `dim`; none where distance is survey x."""
-        easting, northing = self.to_map(along)
-        return {"easting": (dim, easting), "northing": (dim, northing)} if self.fitted else {}
-
-
-def fit_line(survey: xr.DataArray) -> Line:
+def fit_line(survey: xr.DataArray | xr.Dataset) -> Line:
     """The line along which x is measured.
 
     Where all y are equal it is the x axis. Otherwise it is the best fit to the receivers (and to the sources
     too, if the receivers barely spread, as in a borehole). It starts at the projection of the first shot's
-    first receiver and grows towards its last or, where those coincide, towards the last shot.
+    first receiver and grows towards its last or, where those coincide, towards the last shot. A selection
+    keeps the line of the survey that it was taken from.
     """
-    x, y = survey["receiver_x"].values, survey["receiver_y"].values
-    sources = np.stack([survey["source_x"].values, survey["source_y"].values])
-    placed = np.isfinite(x) & np.isfinite(y)
-    used = placed & survey["live"].values
-    sources = sources[:, used.any(axis=1) & np.isfinite(sources).all(axis=0)]
-    if not used.any():
-        return Line((0.0, 0.0), (1.0, 0.0))
-    level = float(y.flat[used.argmax()])
-    if ((y == level) | ~used).all() and (sources[1] == level).all():
-        return Line((0.0, level), (1.0, 0.0))
+    return survey_line(survey)
 
-    receivers = np.stack([x[used], y[used]])
-    extent = float(np.hypot(*np.ptp(np.hstack([receivers, sources]), axis=1)))
-    spread_out = np.hypot(*np.ptp(receivers, axis=1)) >= 0.1 * extent
-    points = receivers if spread_out else np.hstack([receivers, sources])
-    centre = points.mean(axis=1)
-    direction = np.linalg.eigh(np.cov(points, bias=True))[1][:, -1]
-    frame = Line((centre[0], centre[1]), (direction[0], direction[1]))
 
-    # A dead trace may mark the start of the line, unless its position is far off, as an unset header is.
-    first = int(used.any(axis=1).argmax())
-    near = placed[first] & (np.hypot(x[first] - centre[0], y[first] - centre[1]) <= 2 * extent)
-    spread = frame.along(x[first, near], y[first, near])
-    ends = [spread[-1], *frame.along(*sources)[::-1]]
-    heading = next((end - spread[0] for end in ends if abs(end - spread[0]) > 0.01 * extent), 1.0)
-    direction = direction * np.sign(heading)
-    along = max(frame.along(*group).std() for group in (points, sources) if group.size)
-    across = max(frame.across(*group).std() for group in (receivers, sources) if group.size)
-    east, north = frame.to_map(spread[0])
-    return Line(
-        (float(east), float(north)),
-        (float(direction[0]), float(direction[1])),
-        fitted=True,
-        areal=bool(across > _AREAL * along),
-    )
+def require_zero_offset(survey: xr.DataArray, velocity: float, purpose: str) -> None:
+    """Refuse a section whose sources and receivers are too far apart to be taken as one point.
+
+    They are if, at the slowest `velocity`, moveout halfway down the record is over a sample.
+    """
+    t0, dt = sampling(survey)
+    offset = float(distance(survey).values[survey["live"].values].max(initial=0))
+    middle = max(t0 + dt * survey.sizes["time"] / 2, 0)
+    if (late := np.hypot(middle, offset / velocity) - middle) > dt:
+        raise DaskseisError(
+            f"{purpose} needs a zero-offset section, but receivers are up to {offset:.4g} m from their "
+            f"sources, which delays an event at {middle:.3g} s by {late:.3g} s. Apply cmp_gathers, nmo and "
+            "stack first, or use migrate_depth or beam_power on the records."
+        )

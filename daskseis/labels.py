@@ -10,6 +10,9 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import xarray as xr
 
+from daskseis import arguments
+from daskseis.lines import LINE
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -57,21 +60,30 @@ def _brief(value: Any) -> str:
 def step(function: Callable[P, R]) -> Callable[P, R]:
     """Make `function` add a line to its result's ``history``, and label the standard coordinates.
 
-    The history continues that of the first argument, so steps called inside a step leave no line.
+    The history continues that of the first argument, so steps called inside a step leave no line. A result
+    that has stations or midpoints also remembers that argument's line on the map. Arguments that are
+    annotated ``bool`` go through `arguments.flag`.
     """
     signature = inspect.signature(function)
+    flags = [
+        name for name, each in signature.parameters.items() if each.annotation in ("bool", "bool | None")
+    ]
 
     @functools.wraps(function)
     def recorded(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name, value in [*zip(signature.parameters, args, strict=False), *kwargs.items()]:
+            if name in flags and value is not None:
+                arguments.flag(name, value)
         result = function(*args, **kwargs)
         if not isinstance(result, xr.DataArray | xr.Dataset):
             return result
         given = list(signature.bind(*args, **kwargs).arguments.items())
-        lines = []
-        if given and isinstance(given[0][1], xr.DataArray | xr.Dataset):
-            lines = str(given.pop(0)[1].attrs.get("history", "")).splitlines()
+        before = given.pop(0)[1].attrs if given and isinstance(given[0][1], xr.DataArray | xr.Dataset) else {}
+        lines = str(before.get("history", "")).splitlines()
         lines.append(f"{function.__name__}({', '.join(f'{key}={_brief(value)}' for key, value in given)})")
         labelled = result.assign_attrs(history="\n".join(lines))
+        if LINE in before and {"receiver_x", "cmp"} & set(labelled.coords):
+            labelled.attrs.setdefault(LINE, before[LINE])
         for name, coordinate in labelled.coords.items():
             coordinate.variable.attrs = attributes(str(name)) | coordinate.attrs
         return labelled  # type: ignore[return-value]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments
+from daskseis import arguments, lines
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import attributes, step
@@ -53,7 +53,27 @@ def assemble(data: Any, *, time: ArrayLike, **coordinates: ArrayLike | None) -> 
                 ) from None
         coords[name] = xr.Variable(dims, values, attributes(name))
     attrs = {"long_name": "amplitude", "units": "1"}
-    return xr.DataArray(data, dims=DIMS, coords=coords, name="amplitude", attrs=attrs)
+    return remember_line(xr.DataArray(data, dims=DIMS, coords=coords, name="amplitude", attrs=attrs))
+
+
+def survey_line(survey: xr.DataArray | xr.Dataset) -> lines.Line:
+    """The line of anything that has a standard survey's coordinates; see `geometry.fit_line`."""
+    x, y, *sources = (survey[name].values for name in (*RECEIVER[:2], *SOURCE[:2]))
+    live = survey["live"].values if "live" in survey.coords else np.ones(x.shape, bool)
+    return lines.fit(np.stack(sources), x, y, live, survey.attrs.get(lines.LINE))
+
+
+def remember_line(survey: xr.DataArray, text: str | None = None) -> xr.DataArray:
+    """A standard survey with its line as an attribute, so that selections from it measure x as it does.
+
+    `text` is that attribute from where the survey came from. It is kept if the stations bear it out.
+    """
+    survey = survey.assign_attrs({} if text is None else {lines.LINE: text})
+    if (line := survey_line(survey)).fitted:
+        survey.attrs[lines.LINE] = line.to_text()
+    elif lines.Line.from_text(survey.attrs.get(lines.LINE)):
+        del survey.attrs[lines.LINE]
+    return survey
 
 
 @step
@@ -140,7 +160,7 @@ def as_survey(section: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
     Positions come from the section's ``easting``, ``northing`` and ``z`` coordinates. Without them, x is
     ``cmp`` and y and z are zero. Midpoints whose ``fold`` is zero become dead traces. A Dataset from
-    `crs_stack` gives its ``stack``.
+    `crs_stack` gives its ``stack``. On a straight line, x stays what ``cmp`` was.
     """
     if isinstance(section, xr.Dataset):
         if "stack" not in section:
@@ -159,7 +179,9 @@ def as_survey(section: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if "fold" in section.coords and section["fold"].dims == ("cmp",):
         live = live & (blocks.in_memory(section["fold"]) > 0)
     data = section.transpose("cmp", "time").data[:, np.newaxis].astype(np.float32)
-    return assemble(data, time=section["time"].values, live=live, **position)
+    survey = assemble(data, time=section["time"].values, live=live, **position)
+    line = lines.through(section["cmp"].values, survey["source_x"].values, survey["source_y"].values)
+    return remember_line(survey, line.to_text() if line else section.attrs.get(lines.LINE))
 
 
 def sampling(array: xr.DataArray, dim: str = "time") -> tuple[float, float]:
@@ -179,6 +201,21 @@ def sampling(array: xr.DataArray, dim: str = "time") -> tuple[float, float]:
 
 
 def live_traces(array: xr.DataArray) -> xr.Variable:
+    """Which traces count, over every dimension but time: those that are ``live`` and not masked.
+
+    Masks on lazy samples cannot be seen here: kernels find them through `usable`, and `masks.settled` reads
+    them.
+    """
+    live = _flagged_live(array)
+    if not blocks.is_lazy(array) and array.dtype.kind == "f" and array.sizes.get("time"):
+        samples = array.variable.transpose(..., "time").values
+        if (masked := np.array(np.isnan(samples[..., 0]))).any():
+            masked[masked.copy()] = np.isnan(samples[masked]).all(axis=-1)
+            return live.copy(data=live.values & ~masked)
+    return live
+
+
+def _flagged_live(array: xr.DataArray) -> xr.Variable:
     """``live`` in memory, over every dimension but time; all True where the array has none."""
     sizes = {dim: size for dim, size in array.sizes.items() if dim != "time"}
     if "live" not in array.coords:
@@ -194,6 +231,7 @@ def standard(survey: xr.DataArray) -> xr.DataArray:
     """The survey as the data model states it, whatever xarray did to it.
 
     It has all three dims in order, float32 samples, and every geometry coordinate in memory at full shape.
+    If its samples are in memory, masked traces are not ``live``.
     """
     sampling(survey)
     if extra := [dim for dim in survey.dims if dim not in DIMS]:
@@ -210,17 +248,16 @@ def standard(survey: xr.DataArray) -> xr.DataArray:
     survey = survey if survey.dims == DIMS else survey.transpose(*DIMS)
     survey = survey if survey.dtype == np.float32 else survey.astype(np.float32)
     survey, mended = survey.copy(deep=False), {}
-    for name in (*SOURCE, *RECEIVER, "live"):
-        dims, dtype = DIMS[:1] if name in SOURCE else DIMS[:2], bool if name == "live" else np.float64
+    mended["live"] = xr.Variable(DIMS[:2], live_traces(survey).values, attributes("live"))
+    for name in (*SOURCE, *RECEIVER):
+        dims = DIMS[:1] if name in SOURCE else DIMS[:2]
         old = survey.coords.variables.get(name)
-        if old is not None and old.dims == dims and old.dtype == dtype:
+        if old is not None and old.dims == dims and old.dtype == np.float64:
             old.data = blocks.in_memory(old)
-        elif name == "live":
-            mended[name] = xr.Variable(dims, live_traces(survey).values, attributes(name))
         else:
             old = xr.Variable((), np.nan) if old is None else old
             mended[name] = _position(name, old, {dim: survey.sizes[dim] for dim in dims})
-    return survey.assign_coords(mended) if mended else survey
+    return survey.assign_coords(mended)
 
 
 def _position(name: str, old: xr.Variable, sizes: dict[str, int]) -> xr.Variable:
@@ -278,7 +315,7 @@ def map_traces(
         _on_traces,
         array.dims,
         array,
-        live_traces(array),
+        _flagged_live(array),
         *inputs,
         name=name,
         whole=whole,

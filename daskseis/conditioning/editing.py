@@ -13,6 +13,7 @@ from daskseis.conditioning.traces import live_in_order, offsets, per_trace
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import attributes, step
+from daskseis.masks import MASKED
 from daskseis.survey import map_traces, usable
 
 
@@ -47,7 +48,7 @@ def kill(
     """
     chosen = _chosen(survey, where, shot, receiver)
     if blocks.is_lazy(chosen):
-        return map_traces(_multiply, survey, chosen, name="kill", factor=np.nan)
+        return map_traces(_multiply, survey, chosen, name=f"{MASKED}_by_kill", factor=np.nan)
     live = live_in_order(survey) & ~chosen
     return map_traces(
         _copy, survey.assign_coords(live=(live.dims, live.values, attributes("live"))), name="kill"

@@ -12,8 +12,9 @@ from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, sorting
 from daskseis.imaging.gathers import GATHER_DIMS
-from daskseis.imaging.paths import Path, find_path
+from daskseis.imaging.paths import find_path
 from daskseis.labels import step
+from daskseis.lines import Path
 from daskseis.survey import RECEIVER, SOURCE, standard
 
 # Gathers may have this many places for each trace, or a million in all, before the bins are taken as a slip.

@@ -11,7 +11,7 @@ import xarray as xr
 from daskseis import arguments
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, sorting
-from daskseis.imaging.paths import Path
+from daskseis.lines import Path
 from daskseis.survey import live_traces
 
 RmsVelocity = float | Mapping[float, float] | xr.DataArray

@@ -2,66 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
-from scipy.spatial import KDTree
 
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
+from daskseis.lines import Path
 
 _VERTICES = 401
 # Stations follow a curve if they stray from it by less than this share of its length (RMS).
 _NEAR = 0.02
-
-
-@dataclass(frozen=True)
-class Path:
-    """Straight pieces between vertices, on the map (n, 2) or down a hole (n, 3). The end pieces run on."""
-
-    vertices: np.ndarray
-    start: float = 0.0
-    """Distance along the path of the first vertex."""
-
-    @property
-    def borehole(self) -> bool:
-        """Whether the path has depth."""
-        return self.vertices.shape[1] == 3
-
-    @property
-    def distances(self) -> np.ndarray:
-        """Distance along the path of each vertex."""
-        return self.start + np.cumsum([0, *np.linalg.norm(np.diff(self.vertices, axis=0), axis=1)])
-
-    def at(self, along: np.ndarray) -> np.ndarray:
-        """The points at these distances along the path."""
-        known = self.distances
-        piece = np.clip(np.searchsorted(known, along) - 1, 0, known.size - 2)
-        heading = np.diff(self.vertices, axis=0) / np.diff(known)[:, np.newaxis]
-        return self.vertices[piece] + (along - known[piece])[:, np.newaxis] * heading[piece]
-
-    def project(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For (n, 3) points, the distance along the path of the nearest place on it, and to that place."""
-        points = points[:, : self.vertices.shape[1]]
-        known, last = self.distances, len(self.vertices) - 2
-        heading = np.diff(self.vertices, axis=0) / np.diff(known)[:, np.newaxis]
-        candidates = [np.zeros(len(points), int)]
-        if last:
-            marks = np.union1d(known, np.linspace(known[0], known[-1], 10 * _VERTICES))
-            nearest = marks[KDTree(self.at(marks)).query(points)[1]]
-            candidates = [np.clip(np.searchsorted(known, nearest, s) - 1, 0, last) for s in ("left", "right")]
-        along, away = np.zeros(len(points)), np.full(len(points), np.inf)
-        for piece in candidates:
-            arm = points - self.vertices[piece]
-            run = np.einsum("ij,ij->i", arm, heading[piece])
-            run = np.where(piece > 0, np.maximum(run, 0), run)
-            run = np.where(piece < last, np.minimum(run, np.diff(known)[piece]), run)
-            gap = np.linalg.norm(arm - run[:, np.newaxis] * heading[piece], axis=1)
-            along, away = np.where(gap < away, known[piece] + run, along), np.minimum(gap, away)
-        return along, away
 
 
 def find_path(
