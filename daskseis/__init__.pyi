@@ -11,10 +11,12 @@ from .beamforming import plane_wave_beam as plane_wave_beam
 from .beamforming import plane_wave_power as plane_wave_power
 from .beamforming import refine_targets as refine_targets
 from .conditioning import agc as agc
+from .conditioning import apply_statics as apply_statics
 from .conditioning import bad_traces as bad_traces
 from .conditioning import balance as balance
 from .conditioning import bandpass as bandpass
 from .conditioning import cross_line_stack as cross_line_stack
+from .conditioning import deconvolve as deconvolve
 from .conditioning import elevation_statics as elevation_statics
 from .conditioning import fk_filter as fk_filter
 from .conditioning import fk_spectrum as fk_spectrum
