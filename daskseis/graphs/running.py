@@ -6,7 +6,7 @@ and one block of input per thread, however many blocks there are.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -29,15 +29,16 @@ def running_totals(
     share: Sequence[Call],
     serves: np.ndarray,
     add: Callable[[Any, Any], Any],
-    finish: Sequence[Call],
+    finish: Mapping[tuple[int, ...], tuple[int, Call]],
     chunks: tuple[tuple[int, ...], ...],
     names: tuple[str, str, str, str],
 ) -> Any:
-    """A float32 array in `chunks`, tiled along its first axis; lazy if one of the `inputs` is.
+    """A float32 array in `chunks`; lazy if one of the `inputs` is.
 
     The inputs are cut into `lengths` along their first axes, and each block goes once through its call in
-    `prepare`. Where `serves` (tile, block) is true, the tile's call in `share` turns that into a term. The
-    tile's call in `finish` gets the total, or None. `names` label those four kinds of task.
+    `prepare`. Where `serves` (tile, block) is true, the tile's call in `share` turns that into a term.
+    `finish` gives each chunk of the result a tile and a call, which gets that tile's total, or None. `names`
+    label those four kinds of task.
     """
     inputs = [
         each.rechunk((lengths, *each.shape[1:])) if isinstance(each, da.Array) else each for each in inputs
@@ -59,12 +60,15 @@ def running_totals(
             for each in inputs
         ]
         prepared.append(task(names[0], (block,), *prepare[block], *data))
+    totals = []
     for tile, wanted in enumerate(serves):
         total = None
         for block in np.flatnonzero(wanted).tolist():
             term = task(names[1], (tile, block), *share[tile], prepared[block])
             total = term if total is None else task(names[2], (tile, block), add, total, term)
-        task(names[3], (tile, *[0] * (len(chunks) - 1)), *finish[tile], total)
+        totals.append(total)
+    for index, (tile, call) in finish.items():
+        task(names[3], index, *call, totals[tile])
     name = f"{names[3]}-{token}"
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=lazy)
     result = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), np.float32))

@@ -1,7 +1,8 @@
-"""Correlations summed over shots. A block of shots is transformed once, for every tile of virtual sources."""
+"""Correlations summed over shots. A block of shots is transformed once, for every tile of station pairs."""
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,27 +11,27 @@ import xarray as xr
 
 from daskseis.graphs import blocks, running
 from daskseis.interferometry.gates import Correlator
-from daskseis.interferometry.kernels import correlation
+from daskseis.interferometry.kernels import correlation, fourier, products
+from daskseis.kernels.simd import LANES
 from daskseis.survey import usable
 
 # The products of this many shots take about as long as one inverse transform of the result.
 _SHOTS_PER_BLOCK = 80
 
 
-class _Spectra(NamedTuple):
-    """A block of shots at the stations that it occupies."""
+class _Side(NamedTuple):
+    """A block of shots at the virtual sources, or at the receivers, in the groups that it occupies."""
 
-    stations: np.ndarray
+    groups: np.ndarray
     present: np.ndarray
     """(shot, station): whether there is a trace."""
-    sources: np.ndarray
-    receivers: np.ndarray
-    """Both are (frequency, shot, station); without a gate they are one array."""
-    weights: np.ndarray
+    spectra: np.ndarray
+    """(group, frequency, shot, real or imaginary, station within the group)."""
 
 
 class _Sum(NamedTuple):
-    traces: np.ndarray
+    traces: tuple[np.ndarray, ...]
+    """(source, receiver, lag), and then perhaps the same with the stations swapped."""
     served: np.ndarray
     """(source, receiver): whether any shot had both traces."""
 
@@ -49,93 +50,132 @@ def sum_over_shots(
     `station` is that of each trace, or -1; `sources` are the stations wanted; `live` marks the pairs to keep.
     """
     count, budget = live.shape[1], blocks.block_bytes()
-    shots = blocks.even_chunks(len(station), _shots_per_block(survey, live.size, correlator, budget))
-    tiles = blocks.even_chunks(sources.size, 2 * budget // (4 * correlator.length * count))
-    given = [survey.variable, *([] if arrivals is None else [arrivals])]
-    parts, wanted = blocks.slices(shots), blocks.slices(tiles)
-    occupied = [np.unique(station[part]) for part in parts]
-    return running.running_totals(
-        [each.data for each in given],
+    plain = correlator.gate is None and correlator.water_level is None
+    symmetric = plain and np.array_equal(sources, np.arange(count))
+    source = np.full(count + 1, -1)
+    source[sources] = np.arange(sources.size)
+
+    spectra = 4 * correlator.length * max(survey.sizes["receiver"], LANES) * (1 if symmetric else 2)
+    shots = blocks.even_chunks(len(station), _shots_per_block(spectra, live.size * correlator.lags, budget))
+    side = math.sqrt(2 * budget / (4 * correlator.length)) / LANES
+    chunks = [_tile_lengths(size, side) for size in live.shape]
+    parts, rows, columns = (blocks.slices(each) for each in (shots, *chunks))
+    by_row, by_column = (
+        np.array(
+            [[((at[part] >= run.start) & (at[part] < run.stop)).any() for part in parts] for run in runs]
+        )
+        for at, runs in ((source[station], rows), (station, columns))
+    )
+    share, serves, finish = [], [], {}
+    for i, j in np.ndindex(len(rows), len(columns)):
+        if not symmetric or i <= j:
+            finish[i, j, 0] = len(share), (_finish, live[rows[i], columns[j]], correlator.lags, False)
+            if symmetric and i < j:
+                finish[j, i, 0] = len(share), (_finish, live[rows[j], columns[i]], correlator.lags, True)
+            share.append((_share, rows[i], columns[j], correlator.lags, symmetric))
+            wanted = live[rows[i], columns[j]].any() or (symmetric and live[rows[j], columns[i]].any())
+            serves.append(by_row[i] & by_column[j] & wanted)
+    result = running.running_totals(
+        [each.data for each in (survey.variable, arrivals) if each is not None],
         shots,
-        prepare=[(_transform, correlator, station[part], weights[part], sources) for part in parts],
-        share=[(_share, correlator, sources[part], count) for part in wanted],
-        serves=np.array([[np.isin(sources[part], each).any() for each in occupied] for part in wanted]),
+        prepare=[
+            (_transform, correlator, count, station[part], None if symmetric else source, weights[part])
+            for part in parts
+        ],
+        share=share,
+        serves=np.array(serves),
         add=_add,
-        finish=[(_finish, live[part], correlator.lags) for part in wanted],
-        chunks=(tiles, (count,), (correlator.lags,)),
+        finish=finish,
+        chunks=(*chunks, (correlator.lags,)),
         names=("shot_spectra", "correlate", "add_shots", "virtual_sources"),
     )
+    if isinstance(result, np.ndarray):
+        return result
+    gathers = blocks.even_chunks(sources.size, budget // (4 * correlator.lags * count))
+    return result.rechunk((gathers, -1, -1), method="tasks")
 
 
-def _shots_per_block(survey: xr.DataArray, pairs: int, correlator: Correlator, budget: int) -> float:
+def _tile_lengths(stations: int, most_groups: float) -> tuple[int, ...]:
+    """Runs of whole groups, but for the last."""
+    lengths = [LANES * each for each in blocks.even_chunks(-(-stations // LANES), most_groups)[:-1]]
+    return (*lengths, stations - sum(lengths))
+
+
+def _shots_per_block(shot_bytes: int, result_samples: int, budget: int) -> float:
     """Each block costs an inverse transform of the whole result, so a large result earns large blocks."""
-    spectra = 4 * correlator.length * survey.sizes["receiver"] * (1 if correlator.gate is None else 2)
-    usual = min(_SHOTS_PER_BLOCK, 6 * budget / spectra)
-    return max(usual, min(5 * pairs * correlator.lags, 12 * budget) / spectra)
+    usual = min(_SHOTS_PER_BLOCK, 6 * budget / shot_bytes)
+    return max(usual, min(5 * result_samples, 12 * budget) / shot_bytes)
 
 
 def _transform(
     correlator: Correlator,
+    count: int,
     station: np.ndarray,
+    source: np.ndarray | None,
     weights: np.ndarray,
-    wanted: np.ndarray,
     block: np.ndarray,
     arrivals: np.ndarray | None = None,
-) -> _Spectra:
-    stations = np.unique(station[station >= 0])
-    present = np.zeros((len(block), stations.size), bool)
-    receivers = np.empty((correlator.length // 2 + 1, *present.shape), np.complex64)
-    sources = receivers if correlator.gate is None else np.empty_like(receivers)
-    rows = np.empty((stations.size, correlator.length), np.float32)
+) -> tuple[_Side, _Side]:
+    """The block at the sources and at the receivers. Each takes the root of a shot's weight."""
+    plan = fourier.plan(correlator.length)
 
-    def spectra(traces: np.ndarray, at: np.ndarray) -> np.ndarray:
-        rows.fill(0)
-        rows[np.searchsorted(stations, at), : block.shape[-1]] = traces
-        return scipy.fft.rfft(rows).T
+    def side(at: np.ndarray) -> _Side:
+        groups = np.unique(at[at >= 0] // LANES)
+        spectra = fourier.aligned(groups.size, correlator.length // 2 + 1, len(block), 2, LANES)
+        return _Side(groups, np.zeros((len(block), count), bool), spectra)
 
+    def fill(side: _Side, shot: int, traces: np.ndarray, rows: np.ndarray, at: np.ndarray) -> None:
+        side.present[shot, at] = True
+        table = np.full((side.groups.size, LANES), -1)
+        table[np.searchsorted(side.groups, at // LANES), at % LANES] = rows
+        fourier.forward(traces, table, math.sqrt(weights[shot]), side.spectra, shot, *plan)
+
+    receivers = side(station)
+    sources = receivers if source is None else side(source[station])
     for shot, at in enumerate(station):
         samples, live = usable(block[shot], at >= 0)
-        present[shot] = np.isin(stations, at[live])
-        receivers[:, shot] = spectra(samples[live], at[live])
-        if correlator.gate is not None:
-            live = live & np.isin(at, wanted)
+        fill(receivers, shot, samples, np.flatnonzero(live), at[live])
+        if source is not None:
+            live = live & (source[at] >= 0)
             gated = correlator.source_traces(
                 samples[live], None if arrivals is None else arrivals[shot, live]
             )
-            sources[:, shot] = spectra(gated, at[live])
-    return _Spectra(stations, present, sources, receivers, weights)
+            if correlator.water_level is not None:
+                factors = correlation.source_side(
+                    scipy.fft.rfft(gated, correlator.length).T, correlator.water_level
+                )
+                gated = scipy.fft.irfft(factors.T.conj(), correlator.length)
+            gated = np.ascontiguousarray(gated, np.float32)
+            fill(sources, shot, gated, np.arange(len(gated)), source[at[live]])
+    return sources, receivers
 
 
-def _share(correlator: Correlator, sources: np.ndarray, count: int, block: _Spectra) -> _Sum:
-    here = np.isin(sources, block.stations)
-    columns = np.searchsorted(block.stations, sources[here])
-    run = slice(columns[0], columns[-1] + 1) if (np.diff(columns) == 1).all() else None  # Saves a copy.
-    spectra = block.sources.take(columns, axis=2) if run is None else block.sources[:, :, run]
-    factors = correlation.source_side(spectra, correlator.water_level)
-    if (block.weights != 1).any():
-        factors *= block.weights[:, np.newaxis]
-    traces = correlation.summed_lags(factors, block.receivers, correlator.length, correlator.lags)
-    served = block.present[:, columns].T @ block.present
-    if served.shape == (sources.size, count):
-        return _Sum(traces, served)
-    whole = _Sum(
-        np.zeros((sources.size, count, correlator.lags), np.float32), np.zeros((sources.size, count), bool)
+def _share(rows: slice, columns: slice, lags: int, symmetric: bool, block: tuple[_Side, _Side]) -> _Sum:
+    sources, receivers = block
+    served = sources.present[:, rows].T @ receivers.present[:, columns]
+    tops, lefts = LANES * sources.groups - rows.start, LANES * receivers.groups - columns.start
+    wanted = np.outer((tops >= 0) & (tops < served.shape[0]), (lefts >= 0) & (lefts < served.shape[1]))
+    pairs = np.ascontiguousarray(np.argwhere(np.triu(wanted) if symmetric else wanted))
+    traces = [np.zeros((*served.shape, lags), np.float32)]
+    if symmetric and rows != columns:
+        traces.append(np.zeros((*served.T.shape, lags), np.float32))
+    corners = np.column_stack([tops[pairs[:, 0]], lefts[pairs[:, 1]]])
+    products.correlate(
+        sources.spectra, receivers.spectra, pairs, corners, traces[0], traces[-1] if symmetric else None
     )
-    place = np.ix_(here, block.stations)
-    whole.traces[place], whole.served[place] = traces, served
-    return whole
+    return _Sum(tuple(traces), served)
 
 
 def _add(total: _Sum, share: _Sum) -> _Sum:
-    return _Sum(total.traces + share.traces, total.served | share.served)
+    return _Sum(tuple(map(np.add, total.traces, share.traces)), total.served | share.served)
 
 
-def _finish(live: np.ndarray, lags: int, total: _Sum | None) -> np.ndarray:
+def _finish(live: np.ndarray, lags: int, swapped: bool, total: _Sum | None) -> np.ndarray:
     if total is None:
         return np.zeros((*live.shape, lags), np.float32)
-    kept = live & total.served
+    traces, kept = total.traces[swapped], live & (total.served.T if swapped else total.served)
     if kept.all():
-        return total.traces
+        return traces
     # A pair whose traces were all masked with NaN is marked live, and so must stay masked.
     filler = np.where(live, np.nan, 0).astype(np.float32)
-    return np.where(kept[..., np.newaxis], total.traces, filler[..., np.newaxis])
+    return np.where(kept[..., np.newaxis], traces, filler[..., np.newaxis])

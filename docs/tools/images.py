@@ -9,7 +9,7 @@ _DOTS_PER_INCH, _WIDEST = 100, 1600
 
 
 def keep(picture, name: str) -> None:
-    """Write a Figure, an Axes or an image file to docs/images, in 256 colours to keep the repository small."""
+    """Write a Figure, an Axes or an image file to docs/images, in 256 colours to keep it small."""
     from PIL import Image
 
     if not isinstance(picture, Path):

@@ -1,4 +1,4 @@
-"""Gating traces, and correlating every pair of them as one matrix product per frequency."""
+"""Picking and gating the trace at a virtual source, and the filter that it becomes."""
 
 from __future__ import annotations
 
@@ -94,13 +94,3 @@ def source_side(spectra: np.ndarray, water_level: float | None) -> np.ndarray:
     power = (size / peak) ** 2
     divisor = power + np.float32(water_level) * power.mean(axis=0)
     return spectra.conj() / peak / np.where(divisor > 0, divisor, 1) / peak
-
-
-def summed_lags(sources: np.ndarray, receivers: np.ndarray, length: int, lags: int) -> np.ndarray:
-    """Spectra (frequency, shot, station) multiplied and summed over shots, as (source, receiver, lag)."""
-    product = np.empty((sources.shape[2], len(sources), receivers.shape[2]), np.complex64)
-    np.matmul(sources.transpose(0, 2, 1), receivers, out=product.transpose(1, 0, 2))
-    result = np.empty((sources.shape[2], receivers.shape[2], lags), np.float32)
-    for source, spectra in enumerate(product):
-        result[source] = scipy.fft.irfft(np.ascontiguousarray(spectra.T), length)[:, :lags]
-    return result
