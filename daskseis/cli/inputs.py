@@ -95,8 +95,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Keep the whole traces of a file that is cut short.",
     },
     "--nonfinite": {
-        "type": click.Choice(["raise", "dead"]),
-        "help": "Stop at traces with NaN samples, or leave them out.",
+        "type": click.Choice(["raise", "zero", "dead"]),
+        "help": "Stop at NaN samples, zero them, or leave their traces out.",
+    },
+    "--crs": {"metavar": "EPSG:CODE", "help": "The map grid. Longitude and latitude are projected onto it."},
+    "--trace-spacing": {"type": float, "metavar": "METRES", "help": "Radar: distance between traces."},
+    "--antenna-separation": {
+        "type": float,
+        "metavar": "METRES",
+        "help": "Radar: distance between the antennas, or the two boreholes.",
     },
 }
 _ARGUMENTS = {flag: flag[2:].partition("/")[0].replace("-", "_") for flag in _OPTIONS} | {

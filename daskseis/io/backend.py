@@ -11,7 +11,7 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-_SUFFIXES = (".sgy", ".segy", ".su", ".sg2", ".seg2")
+_SUFFIXES = (".sgy", ".segy", ".su", ".sg2", ".seg2", ".dzt", ".dt1", ".rd3", ".rd7")
 
 
 class _Chunked(BackendArray):
@@ -38,7 +38,7 @@ class DaskseisBackend(BackendEntrypoint):
     Further keywords go to `daskseis.open_survey`. As with any engine, ``chunks={}`` gives a Dask array.
     """
 
-    description = "Open SEG-Y, SU and SEG-2 files as seismic surveys, and results that daskseis saved"
+    description = "Open seismic and radar files as surveys, and results that daskseis saved"
     open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
     def open_dataset(
@@ -46,9 +46,9 @@ class DaskseisBackend(BackendEntrypoint):
     ) -> xr.Dataset:
         """The survey or result as a Dataset."""
         # xarray imports every engine, whichever is asked for.
-        from daskseis.io import open_survey, stores
+        from daskseis.io import finding, open_survey, stores
 
-        saved = isinstance(filename_or_obj, str | os.PathLike) and stores.is_store(filename_or_obj)
+        saved = isinstance(filename_or_obj, str | os.PathLike) and finding.is_saved(filename_or_obj)
         result = (
             stores.load(filename_or_obj) if saved and not options else open_survey(filename_or_obj, **options)
         )

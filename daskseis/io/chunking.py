@@ -11,8 +11,9 @@ import numpy as np
 
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
+from daskseis.io.access import File
 from daskseis.io.samples import Chunk
-from daskseis.io.traces import Columns, File, is_constant, listed, repeated, select, short
+from daskseis.io.traces import Columns, is_constant, listed, repeated, select, short
 from daskseis.survey import DIMS
 
 # Start times may stretch the axis to this many times the longest trace, or to this many samples.
@@ -82,7 +83,11 @@ def chunk_lengths(chunks: Any, shape: tuple[int, ...]) -> tuple[tuple[int, ...],
 
 
 def plan(
-    table: Columns, trace: np.ndarray, files: Sequence[tuple[File, str]], lengths: Sequence[Sequence[int]]
+    table: Columns,
+    trace: np.ndarray,
+    files: Sequence[tuple[File, str]],
+    lengths: Sequence[Sequence[int]],
+    zero_nonfinite: bool,
 ) -> np.ndarray:
     """A `Chunk` for each block of the (shot, receiver) grid `trace`, in which -1 is no trace."""
     bounds = [list(itertools.pairwise([0, *itertools.accumulate(axis)])) for axis in lengths[:2]]
@@ -96,5 +101,7 @@ def plan(
             name: column[:1].copy() if is_constant(column) else column for name, column in columns.items()
         }
         needed = {int(index): files[index] for index in np.unique(columns["file"])}
-        chunks[i, j] = Chunk((len(cells), cells.shape[1], sum(lengths[2])), needed, columns | {"row": rows})
+        chunks[i, j] = Chunk(
+            (len(cells), cells.shape[1], sum(lengths[2])), needed, columns | {"row": rows}, zero_nonfinite
+        )
     return chunks

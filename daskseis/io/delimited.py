@@ -11,7 +11,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from daskseis.errors import DaskseisError
+from daskseis.io import access
+from daskseis.io.access import File
+from daskseis.io.traces import METRES
 
+LENGTHS = (
+    METRES
+    | dict.fromkeys(("metres", "meters", "metre", "meter", "masl", "mamsl"), 1.0)
+    | dict.fromkeys(("feet", "foot", "ift"), METRES["ft"])
+    | dict.fromkeys(("ftus", "usfeet", "ussurveyfeet", "ussurveyfoot", "sft"), METRES["usft"])
+    | dict.fromkeys(("inch", "inches"), METRES["in"])
+    | dict.fromkeys(("kilometres", "kilometers"), METRES["km"])
+    | dict.fromkeys(("centimetres", "centimeters"), METRES["cm"])
+    | dict.fromkeys(("millimetres", "millimeters"), METRES["mm"])
+    | dict.fromkeys(("yd", "yards"), 3 * METRES["ft"])
+    | {"dm": 1 / 10}
+)
 _LARGEST = 1 << 30
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a", "?"}
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
@@ -32,10 +47,13 @@ class Row:
 
 def read_lines(path: str) -> list[str]:
     """The lines of a text file. Without a byte-order mark it is UTF-8 if it can be, and else Western."""
-    if os.path.getsize(path) > _LARGEST:
-        raise DaskseisError(f"{path} is over 1 GiB, too large for a geometry table. Check the name.")
-    with open(path, "rb") as file:
-        raw = file.read()
+    file = File.at(os.fspath(path))
+    with file.open() as handle:
+        file = file.unzipped() if handle.read(3) == access.GZIP else file
+    with file.open() as handle:
+        if (size := access.length(handle)) > _LARGEST:
+            raise DaskseisError(f"{path} is over 1 GiB, too large for a geometry table. Check the name.")
+        raw = access.read_at(handle, 0, size)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DaskseisError(f"{path} is a workbook. Save it as CSV, or pass pandas.read_excel(...) instead.")
     head = raw[:400]

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from daskseis.errors import DaskseisError
-from daskseis.io.traces import File, repeated
+from daskseis.io.access import File
+from daskseis.io.traces import repeated
 
-# Bytes per sample. All but the last are SEG-Y's; "float20" is SEG-2's, which packs four samples in ten bytes.
-WIDTHS = {
+# Bytes per sample.
+SEGY_WIDTHS = {
     "ibm": 4,
     "ieee": 4,
     "float64": 8,
@@ -28,8 +29,9 @@ WIDTHS = {
     "uint32": 4,
     "uint64": 8,
     "gain": 4,
-    "float20": 0,
 }
+# SEG-2's "float20" packs four samples in ten bytes.
+WIDTHS = SEGY_WIDTHS | {"float20": 0, "dzt8": 1, "dzt16": 2, "dzt32": 4}
 ENCODINGS = tuple(WIDTHS)
 # Samples are read and converted in pieces that stay in the processor's cache.
 _PIECE = 1 << 20
@@ -64,6 +66,11 @@ def decode(buffer: np.ndarray, places: np.ndarray, encoding: str, order: str, ou
     elif encoding == "gain":
         words = raw.view(f"{order}u4")
         out[:] = np.ldexp(words.astype(np.int16).astype(np.float64), -(words >> 16 & 255).astype(np.int32))
+    elif encoding.startswith("dzt"):  # The shorter kinds are unsigned, with zero in the middle.
+        kind, zero = {"dzt8": ("u1", 2**7), "dzt16": ("<u2", 2**15), "dzt32": ("<i4", 0)}[encoding]
+        out[:] = raw.view(kind)
+        out -= zero
+        out[:, :2] = out[:, 2:3]  # These two hold the scan's number and marks.
     elif encoding == "float20":
         groups = raw.view(f"{order}i2").reshape(len(raw), -1, 5).astype(np.int32)
         exponents = groups[..., :1] >> np.arange(0, 16, 4) & 15
@@ -87,6 +94,7 @@ class Chunk:
     shape: tuple[int, int, int]
     files: Mapping[int, tuple[File, str]]
     columns: Mapping[str, np.ndarray]
+    zero_nonfinite: bool = False
 
     def read(self) -> np.ndarray:
         """The samples, with zeros for dead and absent traces."""
@@ -95,11 +103,14 @@ class Chunk:
         if not filled:
             block.fill(0)
         for file, traces, samples, finite in self._pieces(block):
-            if not finite:
+            if not finite and self.zero_nonfinite:
+                np.nan_to_num(samples, copy=False, posinf=0, neginf=0)
+            elif not finite:
                 number = self._column("number")[traces[np.argmin(np.isfinite(samples).all(axis=1))]]
                 raise DaskseisError(
-                    f"{file.path}: trace {number} has NaN or infinite samples. Pass nonfinite='dead' (or "
-                    "--nonfinite dead) to leave such traces out; if there are many, check sample_format=."
+                    f"{file.path}: trace {number} has NaN or infinite samples. Pass nonfinite='zero' (or "
+                    "--nonfinite zero) to zero those samples, or 'dead' to leave such traces out; if there "
+                    "are many, check sample_format=."
                 )
             if not np.may_share_memory(samples, block):
                 _place(samples, self._column("row")[traces], self._column("shift")[traces], block)

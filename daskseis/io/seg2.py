@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
+from daskseis.io import access
+from daskseis.io.access import File, read_at
 from daskseis.io.samples import ENCODINGS, stored_bytes
 from daskseis.io.traces import (
     COMPONENTS,
@@ -19,11 +21,9 @@ from daskseis.io.traces import (
     OTHER,
     SEISMIC,
     Columns,
-    File,
     Options,
     Traces,
     is_constant,
-    read_at,
     repeated,
 )
 from daskseis.survey import RECEIVER, SOURCE
@@ -46,7 +46,6 @@ _KEYWORDS = {
     "source_station": "SOURCE_STATION_NUMBER",
     "receiver_station": "RECEIVER_STATION_NUMBER",
 }
-_LARGEST_UNZIPPED = 1 << 31
 Strings = dict[str, str]
 
 
@@ -85,10 +84,7 @@ def _strings(raw: bytes, order: str, head: bytes) -> Strings:
 def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
     """The traces of a SEG-2 file. Doubts are added to `notes`."""
     with file.open() as handle:
-        size = handle.seek(_LARGEST_UNZIPPED) if file.zipped else file.size
-        if file.zipped and size == _LARGEST_UNZIPPED:
-            raise DaskseisError("it unpacks to over 2 GiB. Unpack it first.")
-        order, places, strings = _descriptors(handle, size, options, notes)
+        order, places, strings = _descriptors(handle, access.length(handle), options, notes)
     count = len(strings)
     keywords = _KEYWORDS | dict(options.headers)
 

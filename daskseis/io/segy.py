@@ -9,6 +9,7 @@ import numpy as np
 
 from daskseis.errors import DaskseisError
 from daskseis.io import segy_headers, segy_layout, segy_positions
+from daskseis.io.access import File, length, read_at
 from daskseis.io.samples import ENCODINGS, WIDTHS
 from daskseis.io.segy_headers import EXTENSION, FIELDS
 from daskseis.io.segy_layout import Layout
@@ -16,13 +17,11 @@ from daskseis.io.traces import (
     AUXILIARY_CODES,
     DEAD_CODES,
     Columns,
-    File,
     Options,
     Traces,
     is_constant,
     is_zero,
     listed,
-    read_at,
     repeated,
     short,
 )
@@ -37,7 +36,9 @@ _LOADED = ("cdp", "fold", "offset", "inline", "crossline", "source_station", "re
 def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
     """The traces of a SEG-Y or SU file. Doubts are added to `notes`."""
     with file.open() as handle:
-        layout = (segy_layout.su if kind == "SU" else segy_layout.segy)(handle, file.size, options, notes)
+        layout = (segy_layout.su if kind == "SU" else segy_layout.segy)(
+            handle, length(handle), options, notes
+        )
         raw, extras = _scan(handle, layout, options)
         if layout.starts is None and not options.samples and not is_constant(raw["count"]):
             counts = raw["count"]

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
+from daskseis.io.access import read_at
 from daskseis.io.segy_layout import Layout
-from daskseis.io.traces import Columns, read_at, repeated
+from daskseis.io.traces import Columns, repeated
 
 Field = tuple[int, str]
 """The first byte, counted from 1, and the type."""

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
+from daskseis.io.access import read_at
 from daskseis.io.samples import WIDTHS
-from daskseis.io.traces import Options, read_at
+from daskseis.io.traces import Options
 
 FORMAT_CODES = {
     1: "ibm",
@@ -31,6 +32,7 @@ FORMAT_CODES = {
     16: "uint8",
 }
 _TEXT, _HEADER = 3200, 240
+TAPE_LABEL = 128
 _SALVAGE = "Copy it again, or pass salvage=True (or --salvage) to keep the whole traces."
 
 
@@ -68,6 +70,20 @@ def as_text(raw: bytes) -> str:
     """A text header, decoded as EBCDIC or ASCII, whichever gives more letters, digits and spaces."""
     readings = (raw.decode("latin-1"), raw.decode("cp037"))
     return max(readings, key=lambda text: sum(c.isascii() and (c.isalnum() or c == " ") for c in text[:400]))
+
+
+def is_ebcdic(raw: bytes) -> bool:
+    """Whether bytes read better as EBCDIC than as ASCII."""
+    return as_text(raw) != raw.decode("latin-1")
+
+
+def text_header(handle: Any) -> str:
+    """The 3,200 characters at the start of a SEG-Y file."""
+    return as_text(read_at(handle, 0, _TEXT))
+
+
+def passcal_order(handle: Any, size: int, options: Options) -> str | None:
+    return None
 
 
 def _is_text(raw: bytes) -> bool:

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import gzip
-import os
-import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import importlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,44 +45,17 @@ class Options:
     stacked: bool | None = None
     salvage: bool = False
     has_geometry: bool = False
+    component: str | int | None = None
+    trace_spacing: float | None = None
+    antenna_separation: float | None = None
+    sample_axis: str | None = None
+    projection: Any = None
+    continuous: bool = False
 
     @property
     def orders(self) -> str:
         """The byte orders to consider, as NumPy writes them."""
         return {"big": ">", "little": "<", None: "><"}[self.byte_order]
-
-
-@dataclass(frozen=True)
-class File:
-    """A file as it was when opened."""
-
-    path: str
-    size: int
-    modified: int
-    zipped: bool = False
-
-    @contextlib.contextmanager
-    def open(self) -> Iterator[Any]:
-        """The open file, provided that it is still the same, both before and after use."""
-        try:
-            handle = open(self.path, "rb", buffering=0)  # noqa: SIM115
-        except OSError as error:
-            raise DaskseisError(
-                f"{self.path} cannot be read: {error.strerror}. It must stay in place, and be readable by "
-                "every worker, for as long as the survey is used."
-            ) from None
-        with handle:
-            self._check(handle)
-            try:
-                yield gzip.GzipFile(fileobj=handle) if self.zipped else handle
-            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-                raise DaskseisError(f"{self.path} is a damaged gzip file ({error}). Copy it again.") from None
-            self._check(handle)
-
-    def _check(self, handle: Any) -> None:
-        now = os.fstat(handle.fileno())
-        if (now.st_size, now.st_mtime_ns) != (self.size, self.modified):
-            raise DaskseisError(f"{self.path} has changed since it was opened. Open the survey again.")
 
 
 @dataclass
@@ -103,12 +73,15 @@ class Traces:
     extras: Columns = field(default_factory=dict)
     stacked: bool = False
     units: str = "1"
+    attrs: dict[str, Any] = field(default_factory=dict)
 
 
-def read_at(handle: Any, position: int, size: int) -> bytes:
-    """Up to `size` bytes from `position`."""
-    handle.seek(position)
-    return handle.read(size)
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """A library that only an extra of daskseis installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise DaskseisError(f"{purpose} needs {module} ({error}). Install daskseis[{extra}].") from None
 
 
 def repeated(value: Any, length: int) -> np.ndarray:
