@@ -5,6 +5,7 @@ from daskseis.refraction.branches import refractors
 from daskseis.refraction.breaks import first_breaks, write_first_breaks
 from daskseis.refraction.layers import dipping_refractors, layer_thickness
 from daskseis.refraction.section import refractor_section
+from daskseis.refraction.statics import refraction_statics
 
 __all__ = [
     "dipping_refractors",
@@ -12,6 +13,7 @@ __all__ = [
     "layer_thickness",
     "refraction_beams",
     "refraction_scan",
+    "refraction_statics",
     "refractor_section",
     "refractors",
     "write_first_breaks",

@@ -13,6 +13,7 @@ from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
 from daskseis.refraction import shots
+from daskseis.refraction.tables import unpack
 from daskseis.survey import SOURCE, sampling, standard, usable
 
 DIMS = ("shot", "side", "layer")
@@ -216,28 +217,6 @@ def branch_coordinates(layers: int) -> dict[str, Any]:
         "side": ("side", [-1, 1], {"long_name": "side of the shot", "units": "1"}),
         "layer": ("layer", np.arange(layers), {"long_name": "layer", "units": "1"}),
     }
-
-
-def unpack(
-    table: Any,
-    dims: Sequence[str],
-    fields: dict[str, tuple[str, str]],
-    coords: dict[Any, Any],
-    statuses: Sequence[str] = (),
-) -> xr.Dataset:
-    """A Dataset with one variable for each column of a kernel's table. ``status`` indexes `statuses`."""
-    result = xr.Dataset(coords=coords)
-    for column, (name, (long_name, units)) in enumerate(fields.items()):
-        values = table[..., column]
-        if name == "status":
-            codes, dtype = xr.Variable(dims, values), np.array(statuses).dtype
-            values = blocks.map_blocks(_words, dims, codes, name="status", dtype=dtype, words=tuple(statuses))
-        result[name] = dims, values, {"long_name": long_name, "units": units}
-    return result
-
-
-def _words(codes: np.ndarray, words: tuple[str, ...]) -> np.ndarray:
-    return np.array(words)[codes.astype(int)]
 
 
 def standard_branches(branches: xr.Dataset, purpose: str) -> xr.Dataset:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import ndimage
 
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
@@ -16,16 +16,16 @@ from daskseis.graphs import blocks
 from daskseis.io.outputs import replacing
 from daskseis.io.tables import write_csv
 from daskseis.labels import step
-from daskseis.refraction import shots
-from daskseis.refraction.branches import branches_of, columns, shot_coordinates, surface_spread, unpack
-from daskseis.refraction.tracking import Spread
-from daskseis.survey import RECEIVER, SOURCE, sampling, usable
+from daskseis.refraction import picking, shots
+from daskseis.refraction.branches import branches_of, columns, shot_coordinates
+from daskseis.refraction.picking import TRACES
+from daskseis.refraction.tables import unpack
+from daskseis.survey import RECEIVER, SOURCE, standard
 
-_TRACES = ("shot", "receiver")
+_TRACES = TRACES
 _FIELDS = {
     "predicted": ("predicted first break", "s"),
-    "picked": ("picked first break", "s"),
-    "error": ("standard error of the predicted first break", "s"),
+    "error": picking.FIELDS["error"],
     "layer": ("layer of the first arrival", "1"),
     "velocity": ("apparent velocity", "m/s"),
 }
@@ -33,82 +33,43 @@ _LINE = ("velocity", "intercept", "min_offset", "max_offset", "velocity_error", 
 
 
 @step
-def first_breaks(survey: xr.DataArray, branches: xr.Dataset | None = None) -> xr.Dataset:
-    """The first break of every trace, as its branch predicts it and as picked near that time.
-
-    Parameters
-    ----------
-    survey
-        Shots into a surface spread.
-    branches
-        A result of `refractors`, which is run if none is given.
-
-    Returns
-    -------
-    xarray.Dataset
-        Over (shot, receiver). ``predicted`` is ``intercept + offset / velocity`` on the trace's branch, whose
-        ``layer`` and ``velocity`` are given too; dead and noisy traces have one. ``error`` is its standard
-        error as an estimate of the true break. ``picked`` is the trace's own onset, which shows statics and
-        relief; it is NaN where that is not clear. All are NaN where no branch reaches.
-
-    Examples
-    --------
-    >>> from daskseis import modelling
-    >>> empty = modelling.acquisition(source_x=0, receiver_x=range(2, 50, 2), dt=0.00025, duration=0.1)
-    >>> wavelet = modelling.damped_sine(100)
-    >>> shot = modelling.head_waves(empty, velocity=[500, 1000], thickness=3, wavelet=wavelet)
-    >>> first_breaks(shot).predicted.sel(shot=1, receiver=[2, 20]).values.round(3)
-    array([0.008, 0.05 ])
-    """
-    survey, offset = surface_spread(survey, "first_breaks")
+def first_breaks(
+    survey: xr.DataArray,
+    branches: xr.Dataset | None = None,
+    *,
+    velocity_range: tuple[float, float] | None = None,
+    zero_phase: bool | None = None,
+) -> xr.Dataset:
+    """Pick the first arrival of every trace, with an error and a status."""
+    survey = standard(survey)
+    geometry.require_positions(survey, "first_breaks")
+    picks, coords = picking.pick(survey, velocity_range, zero_phase), break_coordinates(survey)
+    if branches is None and not picking.on_the_surface(survey):
+        blank = picks["picked"] * np.nan
+        return picks.assign(predicted=blank, layer=blank, velocity=blank).assign_coords(coords)
     branches = branches_of(survey, branches, "first_breaks")
-    t0, dt = sampling(survey)
     table = blocks.map_blocks(
-        _first_breaks,
-        (*_TRACES, "field"),
-        survey,
-        survey["live"],
-        offset,
-        *columns(branches, "zero_phase", *_LINE),
+        _predictions,
+        (*TRACES, "field"),
+        coords["offset"],
+        *columns(branches, *_LINE),
         name="first_breaks",
         dtype=np.float64,
         whole=["receiver"],
         sizes={"field": len(_FIELDS)},
-        t0=t0,
-        dt=dt,
     )
-    line = geometry.fit_line(survey)
-    along = line.along(survey["receiver_x"].values, survey["receiver_y"].values) * (
-        np.nan if line.areal else 1
-    )
-    coords = {**shot_coordinates(survey), **{name: survey[name].variable for name in ("receiver", *RECEIVER)}}
-    coords["source_along"] = coords.pop("x")
-    coords["receiver_along"] = _TRACES, along, coords["source_along"][2]
-    coords["offset"] = offset
-    return unpack(table, _TRACES, _FIELDS, coords)
+    result = unpack(table, TRACES, _FIELDS, coords)
+    error = picks["error"].variable.fillna(result["error"].variable)
+    return result.assign(picks.variables).assign(error=error)
 
 
-def _first_breaks(
-    samples: np.ndarray,
-    live: np.ndarray,
-    offset: np.ndarray,
-    zero_phase: np.ndarray,
-    *lines: np.ndarray,
-    t0: float,
-    dt: float,
-) -> np.ndarray:
-    samples, live = usable(samples, live)
+def _predictions(offset: np.ndarray, *lines: np.ndarray) -> np.ndarray:
     table = np.full((*offset.shape, len(_FIELDS)), np.nan)
     for shot, rows in enumerate(table):
-        rows[shots.at_the_shot(offset[shot]), :4] = 0, np.nan, 0, 0
-        for side, (used, spread) in enumerate(shots.sides(samples[shot], live[shot], offset[shot], -t0 / dt)):
-            branches = [line[shot, side] for line in lines]
+        rows[shots.at_the_shot(offset[shot]), :3] = 0
+        for side in (0, 1):
             beside = ((2 * side - 1) * offset[shot] > 0) & ~shots.at_the_shot(offset[shot])
-            rows[beside] = _predict(np.abs(offset[shot, beside]), *branches)
-            known, periods = np.isfinite(rows[used, 0]), branches[-1][np.isfinite(branches[-1])]
-            if known.any() and periods.size:
-                time, period = rows[used[known], 0] / dt, np.median(periods) / dt
-                rows[used[known], 1] = dt * _pick(spread[known], time, period, zero_phase[shot, side, 0] == 1)
+            rows[beside] = _predict(np.abs(offset[shot, beside]), *(line[shot, side] for line in lines))
     return table
 
 
@@ -139,21 +100,31 @@ def _predict(
         )
         error = np.sqrt(tilt**2 + np.fmax(misfit[layer], period[layer] / 20) ** 2)
         first = reaches & ~(rows[:, 0] <= time)
-        rows[first] = np.transpose(np.broadcast_arrays(time, np.nan, error, layer, velocity[layer]))[first]
+        rows[first] = np.transpose(np.broadcast_arrays(time, error, layer, velocity[layer]))[first]
     return rows
 
 
-def _pick(spread: Spread, predicted: np.ndarray, period: float, zero_phase: bool) -> np.ndarray:
-    arrival = shots.Arrival.near(spread, predicted - 0.8 * period * zero_phase, period)
-    arrival = arrival.peaks() if zero_phase else arrival
-    lag = arrival.time - predicted
-    wild = np.abs(lag - ndimage.median_filter(lag, 5, mode="mirror")) > period / 3
-    return np.where((arrival.clarity > 0) & ~wild, arrival.time, np.nan)
+def break_coordinates(survey: xr.DataArray) -> dict[str, Any]:
+    """Positions, distances along the line, and the signed distance, for a standard survey."""
+    line = geometry.fit_line(survey)
+    along = line.along(survey["receiver_x"].values, survey["receiver_y"].values) * (
+        np.nan if line.areal else 1
+    )
+    coords = {**shot_coordinates(survey), **{name: survey[name].variable for name in ("receiver", *RECEIVER)}}
+    coords["source_along"] = coords.pop("x")
+    coords["receiver_along"] = _TRACES, along, coords["source_along"][2]
+    coords["offset"] = geometry.distance(survey) * np.where(geometry.signed_offset(survey) < 0, -1, 1)
+    return coords
+
+
+def breaks_of(survey: xr.DataArray, breaks: xr.Dataset, purpose: str) -> xr.Dataset:
+    """Breaks on the traces of a standard survey."""
+    return breaks.compute()
 
 
 def standard_breaks(breaks: xr.Dataset, purpose: str) -> xr.Dataset:
     """A result of `first_breaks` with every variable and coordinate over (shot, receiver)."""
-    names = (*_FIELDS, *SOURCE, *RECEIVER, "source_along", "receiver_along", "offset")
+    names = (*_FIELDS, "picked", *SOURCE, *RECEIVER, "source_along", "receiver_along", "offset")
     if not isinstance(breaks, xr.Dataset) or any(name not in breaks.variables for name in (*names, *_TRACES)):
         found = list(breaks) if isinstance(breaks, xr.Dataset) else type(breaks).__name__
         raise DaskseisError(f"{purpose} needs the result of first_breaks(survey, branches), but got {found}.")

@@ -1,0 +1,176 @@
+"""What only all shots together can tell: the wavelet's phase, trigger errors, and picks that disagree."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.sparse import csgraph
+
+from daskseis.refraction.delays import DEVIATION, Layout, fit_delays, hinges
+
+STATUSES = ("ok", "dead", "no arrival", "later phase", "out of bounds", "inconsistent", "not reciprocal")
+_OK = STATUSES.index("ok")
+# However clear a wavelet is, where it starts, or has its middle, is open by about this share of its period.
+_ONSET_ERROR, _MIDDLE_ERROR = 1 / 16, 1 / 32
+# Noise passes this many deviations once in 16,000 times.
+_OUTLYING = 4
+
+
+def settle(
+    columns: dict[str, np.ndarray], layout: Layout, *, slowness: tuple[float, float], zero_phase: bool | None
+) -> dict[str, np.ndarray]:
+    """The picker's results, from the (shot, receiver) `columns` of shots that were picked one by one."""
+    status, period = columns["status"].copy(), columns["period"]
+    middle = _middles(columns, status == _OK)
+    if zero_phase is None:
+        zero_phase = _centred_on_the_shot(columns["onset"], middle, period, status == _OK, layout)
+    time = middle if zero_phase else columns["onset"]
+    error = np.hypot(
+        *(
+            (columns["lobe_error"], _MIDDLE_ERROR * period)
+            if zero_phase
+            else (columns["onset_error"], _ONSET_ERROR * period)
+        )
+    )
+    status[(status == _OK) & np.isnan(time)] = STATUSES.index("no arrival")
+
+    trigger = np.zeros((len(time), 1))
+    used = (status == _OK) & (layout.distance > 0)
+    if (used.sum(axis=1) >= 3).sum() >= 3:
+        trigger[:, 0] = _compare(
+            layout, used, time, error, float(np.median(period[used])), columns["parent"], status
+        )
+    time = time - trigger
+    distance = np.nan_to_num(layout.distance)
+    beyond = time + 2 * error < distance * slowness[0]
+    if np.isfinite(slowness[1]):
+        beyond |= time - 2 * error > distance * slowness[1]
+    status[(status == _OK) & beyond & (distance > 0)] = STATUSES.index("out of bounds")
+    passed = status == _OK
+    return {
+        "picked": np.where(passed, time, np.nan),
+        "error": np.where(passed, error, np.nan),
+        "status": status,
+        "trigger_error": trigger,
+        "period": np.where(passed.any(axis=1, keepdims=True), period, np.nan),
+        "zero_phase": np.array(float(zero_phase)),
+    }
+
+
+def _middles(columns: dict[str, np.ndarray], seen: np.ndarray) -> np.ndarray:
+    """The time of the wavelet's middle, by the same lobe on every trace.
+
+    Spreading and refraction turn the wavelet's phase, which moves that lobe off the middle by its skew.
+    """
+    lobe = "peak" if columns["main_sign"][seen].sum() >= 0 else "trough"
+    return columns[lobe] + (np.median(columns[f"{lobe}_skew"][seen]) if seen.any() else 0)
+
+
+def _centred_on_the_shot(
+    onset: np.ndarray, middle: np.ndarray, period: np.ndarray, seen: np.ndarray, layout: Layout
+) -> bool:
+    """Whether the wavelet, traced back to the shot, begins well before it and has its middle there."""
+    seen = seen & (layout.distance > 0)
+    if not np.isfinite(onset[seen]).any():
+        return False
+    cycle, rising = np.median(period[seen]), np.nanmedian((middle - onset)[seen])
+    onset = np.where(np.isnan(onset), middle - rising, onset)
+    starts = []
+    for shot in np.flatnonzero(seen.sum(axis=1) >= 3):
+        distance, times = layout.distance[shot, seen[shot]], np.array([onset, middle])[:, shot, seen[shot]]
+        near = distance <= max(np.sort(distance)[:4][-1], 2 * distance.min())
+        # Between holes the curve need not bend towards the shot, so it cannot be traced back far.
+        if np.ptp(distance[near]) > 0 and (layout.surface or times[0].min() < cycle / 2):
+            starts.append(
+                [stats.theilslopes(each[near][:64], distance[near][:64], method="joint")[1] for each in times]
+            )
+    if not starts:
+        return False
+    begins, centre = np.median(starts, axis=0)
+    return bool(rising > cycle / 2 and begins < -cycle / 3 < centre)
+
+
+def _compare(
+    layout: Layout,
+    used: np.ndarray,
+    time: np.ndarray,
+    error: np.ndarray,
+    period: float,
+    parent: np.ndarray,
+    status: np.ndarray,
+) -> np.ndarray:
+    """Mark picks that the other shots speak against in `status`, and return each shot's trigger error.
+
+    Geology takes the times away from a surface-consistent fit gradually, and a skipped cycle at a stroke. So
+    picks are judged in runs, which end where the residual jumps.
+    """
+    distance = layout.distance[used]
+    # The curve bends most near the shot, so the knots are closest there.
+    knots = np.unique(
+        np.quantile(
+            distance, np.linspace(0, 1, int(np.clip(distance.size // 24, 3, 12)), endpoint=False) ** 2
+        )
+    )
+    basis = np.c_[hinges(distance, knots), np.ones(distance.size)]
+    fit = fit_delays(layout, used, time, error, basis, period)
+    residual, limit = np.full((2, *time.shape), np.nan)
+    residual[used] = (time - fit.at(layout))[used] - basis @ fit.curve
+    limit[used] = np.maximum(_OUTLYING * fit.scatter, period / 4)
+
+    shot, receiver = np.nonzero(used & np.isfinite(parent))
+    before = parent[shot, receiver].astype(int)
+    joined = np.abs(residual[shot, receiver] - residual[shot, before]) < period / 5
+    ends = [np.ravel_multi_index((shot[joined], each[joined]), time.shape) for each in (receiver, before)]
+    links = sparse.coo_array((np.ones(joined.sum()), ends), (time.size, time.size))
+    run = csgraph.connected_components(links, directed=False)[1].reshape(time.shape)
+
+    def outvoted(against: np.ndarray, voters: np.ndarray) -> np.ndarray:
+        votes = np.bincount(run[voters], np.where(against[voters], 1, -1), minlength=time.size)
+        return used & (votes[run] > 0)
+
+    trigger = np.zeros(len(time))
+    if layout.surface:
+        back = _reciprocal(layout, residual)
+        worse = (np.abs(residual - back) > limit) & (np.abs(residual) > np.abs(back))
+        status[outvoted(worse, np.isfinite(residual + back))] = STATUSES.index("not reciprocal")
+        trigger = _trigger_errors(layout, used, time, fit.shot - layout.beside[0] @ fit.station, period)
+    status[outvoted(np.abs(residual) > limit, used)] = STATUSES.index("inconsistent")
+    return trigger
+
+
+def _reciprocal(layout: Layout, residual: np.ndarray) -> np.ndarray:
+    """For each trace whose geophone is beside a shot, the residual of the way back; NaN for the rest."""
+    _, nearest, gap = layout.beside
+    shot_at = np.full(len(layout.stations), -1)
+    shot_at[nearest[gap <= 1]] = np.flatnonzero(gap <= 1)
+    shot, receiver = np.nonzero(
+        np.isfinite(residual) & (gap <= 1)[:, np.newaxis] & (shot_at[layout.station] >= 0)
+    )
+    back = np.full(residual.shape, np.nan)
+    if shot.size:
+        count = len(layout.stations)
+        there = shot * count + layout.station[shot, receiver]
+        wanted = shot_at[layout.station[shot, receiver]] * count + nearest[shot]
+        order = np.argsort(there)
+        match = order[np.minimum(np.searchsorted(there[order], wanted), order.size - 1)]
+        back[shot, receiver] = np.where(there[match] == wanted, residual[shot, receiver][match], np.nan)
+    return back
+
+
+def _trigger_errors(
+    layout: Layout, used: np.ndarray, time: np.ndarray, excess: np.ndarray, period: float
+) -> np.ndarray:
+    """By reciprocity a shot has the delay of the geophones beside it. A clear `excess` is the trigger's."""
+    to_shots, _, gap = layout.beside
+    tied = (gap <= 3 / 2) & (used.sum(axis=1) >= 3)
+    if tied.sum() < 3:
+        return np.zeros(len(excess))
+    excess = excess - np.median(excess[tied])
+    # A shot that is buried deeper than the rest is early by up to the time that the wave takes to come up.
+    burial = np.where(tied, layout.source[:, 2] - to_shots @ layout.stations[:, 2], 0)
+    nearest = np.where(used, layout.distance, np.inf).argmin(axis=1)[tied]
+    pace = np.median(np.abs(time[tied, nearest]) / layout.distance[tied, nearest])
+    limit = max(_OUTLYING * DEVIATION * np.median(np.abs(excess[tied])), period / 4)
+    return np.where(
+        tied & (np.abs(excess) > limit + pace * np.abs(burial - np.median(burial[tied]))), excess, 0
+    )

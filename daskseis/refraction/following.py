@@ -1,0 +1,119 @@
+"""Following the first arrival across a gather, to within a fraction of its period.
+
+A trace is noise until the arrival, and then its power rises. Each sample is scored for such a rise, less any
+rise before it. Away from the shot the arrival gets later, but by no more than its mean slowness so far, since
+deeper ground is faster; statics make it depart from that, at a cost. The path with the best score is found
+in every octave, as nothing is known of frequency, and the earliest one that is clearly there is taken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal
+
+from daskseis.refraction.gathers import SILENCE, Gather
+from daskseis.refraction.kernels.paths import best_path
+
+CYCLE = 8
+"""Samples in the central period of an octave."""
+PRECURSOR = 0.03
+"""What is under this share of the next cycles is no arrival, but the air wave or a filter's precursor."""
+# Ratios of power after to power before. Noise passes the first in one period out of ten, and the second in
+# one out of 100,000: they are points of the F distribution, for 3 degrees of freedom against 24.
+_POSSIBLE, _CERTAIN = 2.3, 16.0
+# A step of one period off course costs as much as a certain onset gains, and no step more than three.
+_DEAREST = 3.0
+_LOW_PASS = signal.butter(2, 3 / 2 / CYCLE, fs=1, output="sos")
+_HIGH_PASS = signal.butter(2, 2 / 5 / CYCLE, "highpass", fs=1, output="sos")
+
+
+@dataclass(frozen=True)
+class Path:
+    """Rough first-arrival times, the period of the octave that showed them, and the log rise of power."""
+
+    time: np.ndarray
+    period: float
+    rise: np.ndarray
+
+
+def follow(gather: Gather) -> list[Path]:
+    """The best path in each octave, finest first; none if the record is too short."""
+    return [_best_path(gather, step, band) for step, band in octaves(gather.samples)]
+
+
+def earliest(gather: Gather, paths: list[Path]) -> Path:
+    """The path that is clearly first on most traces."""
+    clear = [gather.typical(path.rise) > np.log(_POSSIBLE * _CERTAIN) / 2 for path in paths]
+
+    def merit(path: Path, first: np.ndarray) -> float:
+        """The traces on which a path is clear and no other clearly leads it."""
+        for other, seen in zip(paths, clear, strict=True):
+            first = first & (~seen | (other.time > path.time - (path.period + other.period) / 2))
+        return float((first + 1 / CYCLE**2) @ np.minimum(path.rise, np.log(_CERTAIN)))
+
+    merits = list(map(merit, paths, clear))
+    # Of the octaves that show the arrival about equally well, the finest times it best.
+    return next(path for path, own in zip(paths, merits, strict=True) if own >= 7 / 8 * max(merits))
+
+
+def octaves(samples: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each octave's step in samples, and the rows in its band. Filters are causal, so nothing leaks ahead."""
+    step = 1
+    while samples.shape[1] >= (4 if step > 1 else 2) * CYCLE:
+        samples = signal.sosfilt(_LOW_PASS, samples - samples[:, :2].mean(axis=1, keepdims=True))
+        yield step, signal.sosfilt(_HIGH_PASS, samples).astype(np.float32)
+        samples, step = samples[:, ::2], 2 * step
+
+
+def rises(band: np.ndarray) -> np.ndarray:
+    """At each sample of an octave, the log of the power in the next period over the power before."""
+    count, memory = band.shape[1], 8 * CYCLE
+    total = np.pad(np.square(band, dtype=np.float64), ((0, 0), (memory + 1, 2 * CYCLE))).cumsum(axis=1)
+
+    def power(start: int, stop: int) -> np.ndarray:
+        ends = [total[:, memory + k : memory + k + count] for k in (start, stop)]
+        return (ends[1] - ends[0]).astype(np.float32) / (stop - start)
+
+    # Little may be recorded before an arrival, so the trace's quietest stretch stands in for one period.
+    # The least of many such stretches is about a third of their mean. Padding and mutes are not noise.
+    coming = power(0, 2 * CYCLE)
+    stretches = coming[:, : max(count - 2 * CYCLE, 1)]
+    quiet = 3 * np.where(stretches > (SILENCE**2) ** 2, stretches, np.inf).min(axis=1, keepdims=True)
+    quiet = np.where(stretches[:, :1] > (SILENCE**2) ** 2, quiet, 0)
+    recorded = np.minimum(np.arange(count, dtype=np.float32), memory)
+    before = (memory * power(-memory, 0) + CYCLE * quiet) / (recorded + CYCLE)
+    before = np.maximum(before, power(-CYCLE // 2, 0) / 2) + PRECURSOR**2 * coming / 2 + SILENCE**2 / CYCLE
+    return np.log(np.maximum(power(0, CYCLE) / before, 1))
+
+
+def onsets(rise: np.ndarray) -> np.ndarray:
+    """How much each sample looks like the first onset of its trace, from -1 to 1."""
+    peak = ndimage.maximum_filter1d(rise, 2 * CYCLE + 1, axis=1)
+    low, high = np.log([_POSSIBLE, _CERTAIN]).astype(np.float32)
+    onset = np.clip((peak - low) / (high - low), 0, 1) * (rise / np.maximum(peak, low)) ** 2
+    # Among the many periods before an arrival, noise reaches further than in any one of them.
+    had = np.maximum.accumulate(np.clip(2 * (rise - low) / (high - low) - 1, 0, 1), axis=1)
+    return onset - 3 / 4 * np.pad(had, ((0, 0), (3 * CYCLE // 2, 0)))[:, : rise.shape[1]]
+
+
+def _best_path(gather: Gather, step: int, band: np.ndarray) -> Path:
+    period = CYCLE * step
+    time = step * np.arange(band.shape[1]) - gather.zero
+    rise = rises(band)
+    # A zero-phase wavelet begins a period ahead of its time, and near the shot even ahead of the record.
+    soonest = np.maximum(
+        gather.earliest - 3 * period / 2, np.where(gather.far, period / 2 - gather.zero, -np.inf)
+    )
+    if not gather.distance.any():
+        soonest = np.full(len(gather), -np.inf)
+    rise *= (time >= soonest[:, np.newaxis]) & (time <= gather.latest[:, np.newaxis] + period)
+    nearer = gather.distance[gather.parent]
+    growth = np.minimum(gather.distance / np.maximum(nearer, np.finfo(np.float32).tiny) - 1, band.shape[1])
+    # Without geometry, traces that are side by side in the file need not be so on the ground.
+    dearest = _DEAREST if gather.distance.any() else 1 / CYCLE
+    origin = gather.zero / step - CYCLE / 2
+    path = best_path(onsets(rise), gather.parent, np.maximum(growth, 0), origin, 1 / CYCLE, dearest)
+    return Path(time[path], period, rise[np.arange(len(gather)), path])
