@@ -12,6 +12,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 DATA = Path(__file__).resolve().parent.parent / "shared" / "data"
 
 
+def pytest_collection_modifyitems(items):
+    """A docstring example must run when pasted, so it does not get the names of its module."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and os.environ.get("PASTED"):
+            item.dtest.globs = {"__name__": "__main__"}
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of recorded and independently modelled data; the test is skipped without it."""

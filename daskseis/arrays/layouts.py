@@ -18,6 +18,8 @@ LAYOUTS = ("line", "square", "triangle", "random", "cross", "star", "circle", "c
 """The names that `layout` knows."""
 
 _COUNTED = {"triangle": 10, "random": 24}
+# Receivers on a circle for each grid step across it, which gives the 180 of Azad's circle and star.
+_CIRCLE_DENSITY = 1.6
 
 
 def layout(
@@ -25,7 +27,7 @@ def layout(
 ) -> pd.DataFrame:
     """A named layout centred on the origin, as a table of ``x`` and ``y`` in metres.
 
-    The defaults give the layouts of Azad (2012, MSc thesis, Memorial University), with its receiver counts.
+    The defaults give the layouts of Azad (2012), with its receiver counts.
 
     Parameters
     ----------
@@ -45,7 +47,8 @@ def layout(
 
     Examples
     --------
-    >>> len(layout("star")), layout("line", size=55, count=12).x.diff().max().item()
+    >>> import daskseis as ds
+    >>> len(ds.arrays.layout("star")), ds.arrays.layout("line", size=55, count=12).x.diff().max().item()
     (129, 5.0)
     """
     arguments.choice("name", name, LAYOUTS)
@@ -70,9 +73,9 @@ def layout(
     else:
         parts = [] if name == "circle" else [_on_grid(name.removeprefix("circle_"), steps)]
         if name.startswith("circle"):
-            around = count or max(round(1.6 * steps), 3)
+            around = count or max(round(_CIRCLE_DENSITY * steps), 3)
             # The eighth of a step keeps the circle's receivers off the tips of the star.
-            parts.append(0.5 * np.exp(2j * np.pi * (np.arange(around) + 0.125) / around))
+            parts.append(0.5 * np.exp(2j * np.pi * (np.arange(around) + 1 / 8) / around))
         points = np.concatenate(parts)
     places = np.round(size * np.column_stack([points.real, points.imag]), 12 - int(np.log10(size)))
     return pd.DataFrame(places + 0.0, columns=["x", "y"])

@@ -16,26 +16,40 @@ from daskseis.arrays.layouts import by_name, elements
 from daskseis.arrays.responses import check_grid, common_nyquist, on_grid, typical_spacing
 from daskseis.errors import DaskseisError
 
-# An array narrower than this share of its length, and than its spacing, is measured as a line.
-_LINE = 0.05
+# An array narrower than this share of its length, and than this share of its spacing, is a line.
+_LINE, _LINE_SCATTER = 0.05, 0.4
+# The full width at half power of an even line, times the deviation of its positions: 0.886 / sqrt(12).
+EVEN_BEAM = 0.256
+# Aliases are sought out to this many times 1 / spacing, which reaches the second one of an even line.
+_FARTHEST_ALIAS = 2.5
 
 
 def near_field_limit(aperture: float, wavelength: float) -> float:
-    """The distance in metres beyond which waves count as plane: aperture^2 / (4 wavelength).
+    r"""The distance in metres beyond which waves count as plane, $L^2 / (4 \lambda)$ for an aperture $L$.
 
-    >>> near_field_limit(320, 80)
+    >>> import daskseis as ds
+    >>> ds.arrays.near_field_limit(320, 80)
     320.0
     """
     return arguments.positive("aperture", aperture) ** 2 / (4 * arguments.positive("wavelength", wavelength))
 
 
 def fresnel_radius(wavelength: float, depth: float) -> float:
-    """The radius in metres of the first Fresnel zone of a reflection: sqrt(wavelength depth / 2).
+    r"""The radius in metres of the first Fresnel zone of a reflection, $\sqrt{\lambda z / 2}$.
 
-    >>> fresnel_radius(90, 500)
+    >>> import daskseis as ds
+    >>> ds.arrays.fresnel_radius(90, 500)
     150.0
     """
     return (arguments.positive("wavelength", wavelength) * arguments.positive("depth", depth) / 2) ** 0.5
+
+
+def _least_sampled(fineness: int) -> float:
+    """The share of a lobe's power left half a cell from its top, with `fineness` cells to 1 / aperture.
+
+    That is for the narrowest lobe there can be, a pair's, and along both axes at once.
+    """
+    return float(np.cos(np.pi / (2 * fineness)) ** 4)
 
 
 class _Pattern:
@@ -49,7 +63,9 @@ class _Pattern:
         points = points - points.mean(axis=0)
         self.points = points @ np.linalg.svd(points, full_matrices=False)[2].T
         self.extent = np.ptp(self.points, axis=0)
-        self.line = self.extent[1] < _LINE * self.extent[0] and self.points[:, 1].std() < 0.4 * self.spacing
+        self.line = (
+            self.extent[1] < _LINE * self.extent[0] and self.points[:, 1].std() < _LINE_SCATTER * self.spacing
+        )
         self.directions = np.exp(1j * np.radians(np.zeros(1) if self.line else np.arange(180)))
         self.along = self.points @ np.array([self.directions.real, self.directions.imag])
 
@@ -65,7 +81,7 @@ class _Pattern:
 
     def widths(self) -> np.ndarray:
         """Full width at half power in each direction; NaN where the power never falls that far."""
-        stride = 0.04 / self.along.std(axis=0)
+        stride = EVEN_BEAM / 6 / self.along.std(axis=0)
         low, inside = np.zeros_like(stride), np.ones(stride.size, bool)
         for _ in range(200):
             inside[inside] = self.power(((low + stride) * self.directions)[inside]) > 0.5
@@ -106,7 +122,9 @@ class _Pattern:
     def sidelobe(self, limit: float) -> float:
         """The highest secondary peak within `limit`, counting lobes that the limit cuts."""
         k, power = self.peaks(limit, 8)
-        rivals = np.argsort(-power)[: np.clip(np.sum(power > 0.8 * power.max(initial=0)), 8, 100)]
+        rivals = np.argsort(-power)[
+            : np.clip(np.sum(power > _least_sampled(8) * power.max(initial=0)), 8, 100)
+        ]
         tops = [self.climb(each) for each in k[rivals]]
         found = [height for at, height in tops if self._steps(8)[0] < abs(at) <= limit * (1 + 1e-4)]
         count = 1 if self.line else int(np.clip(25 * limit * self.extent[0], 180, 4000))
@@ -118,8 +136,8 @@ class _Pattern:
     def aliasing_limit(self) -> float:
         """Half the wavenumber of the nearest lobe that reaches half power; NaN if none is found."""
         cells = 1e6 / self.extent[0] if self.line else np.sqrt(2e5 / self.extent.prod())
-        k, power = self.peaks(min(2.5 / self.spacing, cells), 4)
-        tops = (self.climb(each) for each in sorted(k[power > 0.35], key=abs)[:200])
+        k, power = self.peaks(min(_FARTHEST_ALIAS / self.spacing, cells), 4)
+        tops = (self.climb(each) for each in sorted(k[power > _least_sampled(4) / 2], key=abs)[:200])
         least = self._steps(8)[0]
         return next((abs(at) / 2 for at, height in tops if height >= 0.5 and abs(at) > least), np.nan)
 
@@ -155,7 +173,8 @@ def describe(
 
     Examples
     --------
-    >>> describe("square")[["beam_width", "sidelobe_ratio", "aliasing_limit"]].round(4).tolist()
+    >>> import daskseis as ds
+    >>> ds.arrays.describe("square")[["beam_width", "sidelobe_ratio", "aliasing_limit"]].round(4).tolist()
     [0.0027, 0.0475, 0.05]
     """
     if depth is not None and wavelength is None:
@@ -197,7 +216,8 @@ def compare(
 
     Examples
     --------
-    >>> compare(["cross", "star"]).receivers.to_dict()
+    >>> import daskseis as ds
+    >>> ds.arrays.compare(["cross", "star"]).receivers.to_dict()
     {'cross': 65, 'star': 129}
     """
     named = by_name(layouts)

@@ -8,13 +8,17 @@ import scipy.optimize
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
-from daskseis.arrays.measures import describe
+from daskseis.arrays.measures import EVEN_BEAM, describe
 from daskseis.errors import DaskseisError, warn
 
 # The default beam, over that of the area filled evenly. The slack buys much lower sidelobes.
 _DEFAULT_BEAM = 1.15
 # Sidelobes begin this many half-power widths from the centre.
 _MAIN_LOBE = 1.1
+# The beam's edge is held a little under half power, as a penalty always gives way a little. A beam that
+# still ends up this much wider than asked is reported.
+_BEAM_EDGE, _WIDEST_MISS = 0.497, 1.02
+_CELLS = 5  # Wavenumbers tried to each 1 / size.
 _SHARPNESS = (2, 6, 20, 60)
 _LARGEST_GRID = 1_000_000
 
@@ -72,18 +76,20 @@ class _Cost:
             )
 
         directions = np.exp(1j * np.pi * np.arange(1 if area.line else 36) / 36)
-        # An even line of deviation s has a half-power width of 0.256 / s; the beam takes the area's shape.
-        widest = 0.256 / spread(directions).min()
+        # The beam takes the area's shape.
+        widest = EVEN_BEAM / spread(directions).min()
         self.width = _DEFAULT_BEAM * widest if width is None else width
-        level = 0.256 * self.width / widest
+        level = EVEN_BEAM * self.width / widest
         self.edge = directions * level / spread(directions) / 2
-        counts = np.ceil(5 * limit * np.array([1, 0 if area.line else np.ptp(area.corners.imag)])).astype(int)
+        counts = np.ceil(
+            _CELLS * limit * np.array([1, 0 if area.line else np.ptp(area.corners.imag)])
+        ).astype(int)
         if (counts[0] + 1) * (2 * counts[1] + 1) > _LARGEST_GRID:
             raise DaskseisError("max_wavenumber is too high for this area. It is in cycles per metre.")
         self.kx = np.linspace(0, limit, counts[0] + 1)
         self.ky = np.arange(-counts[1], counts[1] + 1) * (limit / max(counts[1], 1))
         k = self.kx[:, np.newaxis] + 1j * self.ky
-        self.sidelobes = (spread(k) >= _MAIN_LOBE * level) & (np.abs(k) <= limit + 0.2)
+        self.sidelobes = (spread(k) >= _MAIN_LOBE * level) & (np.abs(k) <= limit + 1 / _CELLS)
         if not self.sidelobes.any():
             raise DaskseisError("max_wavenumber lies inside the main lobe. Raise it, or narrow beam_width.")
 
@@ -103,7 +109,7 @@ class _Cost:
 
         waves = np.exp(-2j * np.pi * np.outer(self.edge.conj(), points).real) / points.size
         beam = waves.sum(axis=1)
-        excess = np.maximum(np.abs(beam) ** 2 - 0.497, 0)
+        excess = np.maximum(np.abs(beam) ** 2 - _BEAM_EDGE, 0)
         stiffness = 2000 * sharpness / excess.size
         cost += stiffness * np.sum(excess**2)
         gradient += 8 * np.pi * stiffness * (excess * self.edge) @ (beam.conj()[:, np.newaxis] * waves).imag
@@ -141,8 +147,9 @@ def search(
 
     Examples
     --------
-    >>> found = search(8, (100, 0), max_wavenumber=0.06)
-    >>> bool(describe(found, max_wavenumber=0.06).sidelobe_ratio < 0.07)
+    >>> import daskseis as ds
+    >>> found = ds.arrays.search(8, (100, 0), max_wavenumber=0.06)
+    >>> bool(ds.arrays.describe(found, max_wavenumber=0.06).sidelobe_ratio < 0.07)
     True
     """
     count, region = arguments.whole("count", count, 3), _Area(area)
@@ -164,6 +171,6 @@ def search(
     best = np.sort(min(results, key=lambda result: result[0])[1] * region.unit + region.middle)
     table = pd.DataFrame({"x": best.real, "y": best.imag})
     reached = describe(table, max_wavenumber=limit).beam_width
-    if beam_width is not None and reached > 1.02 * beam_width:
+    if beam_width is not None and reached > _WIDEST_MISS * beam_width:
         warn(f"beam_width {beam_width:g} is too narrow for this area; the layout found has {reached:.3g}.")
     return table

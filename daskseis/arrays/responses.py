@@ -67,9 +67,13 @@ def response(
     draws: int = 1,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The array's response to plane waves, over wavenumber in cycles per metre.
+    r"""The array's response to plane waves, over wavenumber in cycles per metre.
 
-        A(k) = sum of w exp(-2 pi i k . x) / sum of w
+    For receivers at $\mathbf{x}_n$ with weights $w_n$,
+
+    $$
+    A(\mathbf{k}) = \frac{\sum_n w_n \exp(-2 \pi i \, \mathbf{k} \cdot \mathbf{x}_n)}{\sum_n w_n}
+    $$
 
     Parameters
     ----------
@@ -88,14 +92,16 @@ def response(
 
     Returns
     -------
-    ``power`` (the mean of |A|^2), ``amplitude`` (its root) and ``phase`` (of the mean of A, in degrees, at
+    ``power`` (the mean of $|A|^2$), ``amplitude`` (its root) and ``phase`` (of the mean of A, in degrees, at
     the mean position of the receivers), over (kx, [ky]).
 
     Examples
     --------
     Twelve sensors 5 m apart have their first notch at 1 / 60 cycles per metre.
 
-    >>> response(5.0 * np.arange(12), [0, 1 / 120, 1 / 60]).amplitude.values.round(3).tolist()
+    >>> import numpy as np
+    >>> import daskseis as ds
+    >>> ds.arrays.response(5.0 * np.arange(12), [0, 1 / 120, 1 / 60]).amplitude.values.round(3).tolist()
     [1.0, 0.638, 0.0]
     """
     points, shares = elements(receivers, weights)
@@ -107,16 +113,9 @@ def response(
         kx = np.arange(-half, half + 1) * (limit / half)
         ky = None if flat else kx
     axes = {name: arguments.axis(name, k) for name, k in (("kx", kx), ("ky", ky)) if k is not None}
-    shift, gain = (
-        arguments.number("position_error", position_error),
-        arguments.number("gain_error", gain_error),
-    )
-    if min(shift, gain) < 0:
-        raise DaskseisError(f"position_error and gain_error are deviations, but {min(shift, gain):g} < 0.")
-    random, draws = (
-        np.random.default_rng(arguments.whole("seed", seed, 0)),
-        arguments.whole("draws", draws, 1),
-    )
+    shift = arguments.not_negative("position_error", position_error)
+    gain = arguments.not_negative("gain_error", gain_error)
+    random, draws = np.random.default_rng(arguments.whole("seed", seed, 0)), arguments.whole("draws", draws)
     mean, power = np.zeros(()), np.zeros(())
     for _ in range(draws):
         moved = points + shift * random.normal(size=points.shape)

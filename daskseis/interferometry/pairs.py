@@ -12,6 +12,7 @@ import xarray as xr
 from daskseis.graphs import blocks, running
 from daskseis.interferometry.gates import Correlator
 from daskseis.interferometry.kernels import correlation, fourier, products
+from daskseis.kernels import aligned
 from daskseis.kernels.simd import LANES
 from daskseis.survey import usable
 
@@ -121,7 +122,7 @@ def _transform(
 
     def side(at: np.ndarray) -> _Side:
         groups = np.unique(at[at >= 0] // LANES)
-        spectra = fourier.aligned(groups.size, correlator.length // 2 + 1, len(block), 2, LANES)
+        spectra = aligned.zeros(groups.size, correlator.length // 2 + 1, len(block), 2, LANES)
         return _Side(groups, np.zeros((len(block), count), bool), spectra)
 
     def fill(side: _Side, shot: int, traces: np.ndarray, rows: np.ndarray, at: np.ndarray) -> None:

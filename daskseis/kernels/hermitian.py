@@ -14,6 +14,7 @@ from daskseis.kernels import simd
 from daskseis.kernels.jit import inner, kernel
 
 _CELL = 2 * simd.LANES
+_ROUNDING = 1.00005  # Some 400 float32 roundings, more than the sums in a factorisation make.
 
 
 @inner
@@ -39,7 +40,7 @@ def add(array: np.ndarray, entry: int, real: Any, imaginary: Any) -> None:
 @inner
 def add_to_diagonal(matrix: np.ndarray, entry: int, load: Any) -> None:
     """Add `load` to a diagonal entry, and enough more to keep the matrix positive under float32 rounding."""
-    put(matrix, entry, get(matrix, entry)[0] * 1.00005 + load, simd.splat(0))
+    put(matrix, entry, get(matrix, entry)[0] * _ROUNDING + load, simd.splat(0))
 
 
 @inner

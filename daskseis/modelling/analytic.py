@@ -21,6 +21,8 @@ from daskseis.survey import sampling
 
 # Each event is its time and amplitude on every trace, and the lengths of the legs over which it spreads.
 Events = Iterator[tuple[np.ndarray, float, list[np.ndarray]]]
+# A dispersed wave's tails outlast its slowest and fastest groups, so its transform is this much longer.
+_PADDING = 1.5
 
 
 @step
@@ -32,7 +34,7 @@ def direct_wave(
     amplitude: float = 1,
     spreading: float = 0,
 ) -> xr.DataArray:
-    """A wave that goes straight from source to receiver: ``t = distance / velocity``.
+    """A wave that goes straight from source to receiver: $t = r / v$.
 
     Parameters
     ----------
@@ -48,9 +50,9 @@ def direct_wave(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=[100, 200], dt=0.001, duration=0.3)
-    >>> direct_wave(empty, velocity=2000, wavelet=50).idxmax("time").values
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=[100, 200], dt=0.001, duration=0.3)
+    >>> ds.modelling.direct_wave(empty, velocity=2000, wavelet=50).idxmax("time").values
     array([[0.05, 0.1 ]])
     """
     amplitude, velocity = arguments.number("amplitude", amplitude), arguments.positive("velocity", velocity)
@@ -74,16 +76,19 @@ def diffractions(
     amplitude: ArrayLike = 1,
     spreading: float = 0,
 ) -> xr.DataArray:
-    """Point scatterers in a uniform host, in 2-D or 3-D: ``t = (|source - p| + |p - receiver|) / velocity``.
+    r"""Point scatterers in a uniform host, in 2-D or 3-D.
+
+    From a source $\mathbf{s}$ by a scatterer $\mathbf{p}$ to a receiver $\mathbf{r}$, the time is
+    $(|\mathbf{s} - \mathbf{p}| + |\mathbf{p} - \mathbf{r}|) / v$.
 
     `x`, `y`, `z` (survey coordinates, in metres) and `amplitude` are one value, or one per scatterer.
     `spreading` applies to each of the two legs. The other arguments are those of `direct_wave`.
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=[0, 400], dt=0.001, duration=0.5)
-    >>> diffractions(empty, x=0, z=300, velocity=2000, wavelet=50).idxmax("time").values
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=[0, 400], dt=0.001, duration=0.5)
+    >>> ds.modelling.diffractions(empty, x=0, z=300, velocity=2000, wavelet=50).idxmax("time").values
     array([[0.3, 0.4]])
     """
     named = {"x": x, "y": y, "z": z, "amplitude": amplitude}
@@ -125,9 +130,9 @@ def reflection(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=[0, 800], dt=0.001, duration=0.6)
-    >>> reflection(empty, z=300, velocity=2000, wavelet=36).idxmax("time").values
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=[0, 800], dt=0.001, duration=0.6)
+    >>> ds.modelling.reflection(empty, z=300, velocity=2000, wavelet=36).idxmax("time").values
     array([[0.3, 0.5]])
     """
     amplitude, velocity = arguments.number("amplitude", amplitude), arguments.positive("velocity", velocity)
@@ -164,10 +169,15 @@ def head_waves(
     amplitude: ArrayLike = 1,
     spreading: float = 0,
 ) -> xr.DataArray:
-    """The direct wave, and the head wave along the top of each layer that is faster than all above it.
+    r"""The direct wave, and the head wave along the top of each layer that is faster than all above it.
 
-    For flat layers ``t = offset / v(n) + 2 sum over k < n of h(k) sqrt(1 / v(k)^2 - 1 / v(n)^2)``. Each head
-    wave begins at its critical distance. Sources and receivers must lie in the top layer.
+    For flat layers of thickness $h_k$, the time along layer $n$ at offset $x$ is
+
+    $$
+    t = \frac{x}{v_n} + 2 \sum_{k < n} h_k \sqrt{\frac{1}{v_k^2} - \frac{1}{v_n^2}}
+    $$
+
+    Each head wave begins at its critical distance. Sources and receivers must lie in the top layer.
 
     Parameters
     ----------
@@ -184,9 +194,11 @@ def head_waves(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=20, dt=0.0001, duration=0.05)
-    >>> head = head_waves(empty, velocity=[500, 1000], thickness=3, wavelet=100, amplitude=[0, 1])
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=20, dt=0.0001, duration=0.05)
+    >>> head = ds.modelling.head_waves(
+    ...     empty, velocity=[500, 1000], thickness=3, wavelet=100, amplitude=[0, 1]
+    ... )
     >>> head.idxmax("time").values
     array([[0.0304]])
     """
@@ -245,7 +257,13 @@ def ground_roll(
     spreading: float = 0,
     quality: float | None = None,
 ) -> xr.DataArray:
-    """A surface wave, whose spectrum is ``W(f) exp(-2 pi i f r / c(f) - pi f r / (quality c(f)))``.
+    r"""A surface wave, which may be dispersive and absorbed.
+
+    At offset $r$, a wavelet of spectrum $W(f)$ becomes
+
+    $$
+    W(f) \exp\left(-\frac{2 \pi i f r}{c(f)} - \frac{\pi f r}{Q \, c(f)}\right)
+    $$
 
     Parameters
     ----------
@@ -259,9 +277,9 @@ def ground_roll(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=range(5, 405, 5), dt=0.002, duration=1.5)
-    >>> ground_roll(empty, velocity={5: 520, 15: 440, 40: 380}, wavelet=16, spreading=0.5).shape
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=range(5, 405, 5), dt=0.002, duration=1.5)
+    >>> ds.modelling.ground_roll(empty, velocity={5: 520, 15: 440, 40: 380}, wavelet=16, spreading=0.5).shape
     (1, 80, 751)
     """
     curve = arguments.numbers(
@@ -312,14 +330,14 @@ def _ground_roll(
     # the trace alone, so the result does not depend on which traces share a block.
     first = np.minimum(t0, lead + offset * group.min())
     last = np.maximum(t0 + count * dt, pulse.time[-1] + offset * group.max())
-    lengths = 2 ** np.ceil(np.log2(1.5 * (last - first) / dt))
-    heard = live & (offset * group.min() * 0.5 + lead < t0 + count * dt)
+    lengths = 2 ** np.ceil(np.log2(_PADDING * (last - first) / dt))
+    recorded = live & (offset * group.min() * 0.5 + lead < t0 + count * dt)
     gain = amplitude / np.maximum(offset, 1 / (2 * np.pi * pulse.peak * slowness(0))) ** spreading
-    for length in np.unique(lengths[heard]).astype(int):
+    for length in np.unique(lengths[recorded]).astype(int):
         frequency = scipy.fft.rfftfreq(length, dt)
         spectrum = scipy.fft.rfft(wavelet, length) * np.exp(2j * np.pi * frequency * (t0 - lead))
         per_metre = -2 * np.pi * frequency * slowness(np.minimum(frequency, curve[0][-1])) * (1j + loss)
-        chosen = np.argwhere(heard & (lengths == length))
+        chosen = np.argwhere(recorded & (lengths == length))
         for batch in np.array_split(chosen, 1 + len(chosen) * length // 2**20):
             at = tuple(batch.T)
             waves = scipy.fft.irfft(spectrum * np.exp(np.outer(offset[at], per_metre)), length)

@@ -43,8 +43,9 @@ def add_box(
 
     Examples
     --------
-    >>> host = models.uniform(4500, x=range(0, 1201, 5), z=range(0, 501, 5))
-    >>> float(add_box(host, x=(575, 625), z=(225, 275), velocity=6500).sel(x=600, z=250))
+    >>> import daskseis as ds
+    >>> host = ds.modelling.uniform(4500, x=range(0, 1201, 5), z=range(0, 501, 5))
+    >>> float(ds.modelling.add_box(host, x=(575, 625), z=(225, 275), velocity=6500).sel(x=600, z=250))
     6500.0
     """
     grid, _ = models.unpack(model)
@@ -69,8 +70,9 @@ def add_polygon(
 
     Examples
     --------
-    >>> host = models.uniform(4500, x=range(0, 1201, 5), z=range(0, 501, 5))
-    >>> triangle = add_polygon(host, x=[500, 700, 600], z=[450, 450, 300], velocity=6500)
+    >>> import daskseis as ds
+    >>> host = ds.modelling.uniform(4500, x=range(0, 1201, 5), z=range(0, 501, 5))
+    >>> triangle = ds.modelling.add_polygon(host, x=[500, 700, 600], z=[450, 450, 300], velocity=6500)
     """
     grid, _ = models.unpack(model)
     across, down = arguments.numbers("x", x), arguments.numbers("z", z)
@@ -110,8 +112,9 @@ def add_lens(
 
     Examples
     --------
-    >>> host = models.uniform(4500, x=range(0, 1201, 5), z=range(0, 801, 5))
-    >>> lens = add_lens(host, x=600, z=400, length=300, thickness=50, dip=40, velocity=6500)
+    >>> import daskseis as ds
+    >>> host = ds.modelling.uniform(4500, x=range(0, 1201, 5), z=range(0, 801, 5))
+    >>> lens = ds.modelling.add_lens(host, x=600, z=400, length=300, thickness=50, dip=40, velocity=6500)
     """
     grid, _ = models.unpack(model)
     x, z, tilt = arguments.number("x", x), arguments.number("z", z), np.radians(arguments.dip(dip))
@@ -171,8 +174,9 @@ def add_dyke(
 
     Examples
     --------
-    >>> host = models.uniform(6000, x=range(-500, 601, 6), z=range(0, 1801, 6))
-    >>> dyke = add_dyke(host, x=(300, 450), corrugation=(20, 300), velocity=4500)
+    >>> import daskseis as ds
+    >>> host = ds.modelling.uniform(6000, x=range(-500, 601, 6), z=range(0, 1801, 6))
+    >>> dyke = ds.modelling.add_dyke(host, x=(300, 450), corrugation=(20, 300), velocity=4500)
     """
     grid, _ = models.unpack(model)
     near, far = arguments.pair("x", x)
@@ -208,8 +212,9 @@ def add_layer(
 
     Examples
     --------
-    >>> host = models.uniform(2000, x=range(0, 2001, 10), z=range(0, 1001, 10))
-    >>> dipping = add_layer(host, x=[0, 2000], z=[525, 675], velocity=2600)
+    >>> import daskseis as ds
+    >>> host = ds.modelling.uniform(2000, x=range(0, 2001, 10), z=range(0, 1001, 10))
+    >>> dipping = ds.modelling.add_layer(host, x=[0, 2000], z=[525, 675], velocity=2600)
     """
     grid, _ = models.unpack(model)
     depths = arguments.numbers("z", z).ravel()

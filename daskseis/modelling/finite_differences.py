@@ -22,12 +22,19 @@ from daskseis.modelling.layout import labelled, placed, positions
 from daskseis.modelling.wavelets import Pulse, as_pulse
 from daskseis.survey import DIMS, sampling
 
+# A spacing that was rounded to two figures may fall this far short of the nodes that a wavelength needs.
+_SLACK = 0.98
+
 
 @step
 def acoustic(
     survey: xr.DataArray, model: models.Model, *, wavelet: float | xr.DataArray, free_surface: bool = False
 ) -> xr.DataArray:
-    """Pressure in a 2-D model of constant density: ``p_tt / v^2 - laplacian(p) = delta(source) wavelet(t)``.
+    r"""Pressure in a 2-D model of constant density.
+
+    $$
+    \frac{1}{v^2} \frac{\partial^2 p}{\partial t^2} - \nabla^2 p = \delta(\mathbf{x} - \mathbf{x}_s) \, w(t)
+    $$
 
     The scheme is eighth order in space. It takes the longest stable time step and removes that step's error
     afterwards (Koene and others 2018). Absorbing layers are added outside the model. The source is a line,
@@ -47,11 +54,11 @@ def acoustic(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition, add_box, uniform
-    >>> host = uniform(4500, x=range(0, 1201, 8), z=range(0, 401, 8))
-    >>> model = add_box(host, x=(575, 625), z=(225, 275), velocity=6500)
-    >>> empty = acquisition(source_x=600, receiver_x=range(0, 1200, 4), dt=0.001, duration=0.3)
-    >>> acoustic(empty, model, wavelet=50).shape
+    >>> import daskseis as ds
+    >>> host = ds.modelling.uniform(4500, x=range(0, 1201, 8), z=range(0, 401, 8))
+    >>> model = ds.modelling.add_box(host, x=(575, 625), z=(225, 275), velocity=6500)
+    >>> empty = ds.modelling.acquisition(source_x=600, receiver_x=range(0, 1200, 4), dt=0.001, duration=0.3)
+    >>> ds.modelling.acoustic(empty, model, wavelet=50).shape
     (1, 300, 301)
     """
     grid, values = models.unpack(model)
@@ -98,11 +105,11 @@ def elastic(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition, layers
+    >>> import daskseis as ds
     >>> grid = {"x": range(0, 201, 2), "z": range(0, 61, 2)}
-    >>> model = layers([900, 2000], shear_velocity=[480, 1100], thickness=20, **grid)
-    >>> empty = acquisition(source_x=0, receiver_x=range(5, 200, 5), dt=0.002, duration=0.6)
-    >>> elastic(empty, model, wavelet=16, component=["x", "z"]).sel(component="z").shape
+    >>> model = ds.modelling.layers([900, 2000], shear_velocity=[480, 1100], thickness=20, **grid)
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=range(5, 200, 5), dt=0.002, duration=0.6)
+    >>> ds.modelling.elastic(empty, model, wavelet=16, component=["x", "z"]).sel(component="z").shape
     (1, 39, 301)
     """
     grid, values = models.unpack(model)
@@ -161,7 +168,7 @@ class _Setting:
             lowest = float(np.min(shear, where=shear > 0, initial=np.inf))
             slowest, wave, fewest, enough = min(slowest, lowest), "S" if lowest < slowest else "P", 4, 5
         nodes = slowest / self.pulse.highest / self.spacing.max()
-        if nodes < 0.98 * enough:
+        if nodes < _SLACK * enough:
             coarsest, share = self.spacing.max(), nodes / enough
             message = (
                 f"the grid is too coarse for the wavelet, which smears arrivals: {coarsest:g} m gives "
@@ -169,13 +176,13 @@ class _Setting:
                 f"{self.pulse.highest:.3g} Hz). Use a spacing of {_rounded_down(coarsest * share)} m or "
                 f"less, or a wavelet that peaks at {_rounded_down(self.pulse.peak * share)} Hz or less."
             )
-            if nodes < 0.98 * fewest:
+            if nodes < _SLACK * fewest:
                 raise DaskseisError(message)
             warn(message)
 
 
 def _rounded_down(value: float) -> str:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    unit = 10 ** (math.floor(math.log10(value)) - 1)
     return f"{math.floor(value / unit) * unit:g}"
 
 
@@ -196,7 +203,7 @@ def _run(
         np.array([np.ptp(nodes) / (nodes.size - 1) for nodes in reversed(grid.values())]),
         t0 + dt * np.arange(full.sizes["time"]),
         as_pulse(wavelet, dt),
-        arguments.flag("free_surface", free_surface),
+        bool(free_surface),
         force,
         components,
     )

@@ -19,6 +19,8 @@ from daskseis.modelling import draws, models, resources
 M = TypeVar("M", xr.DataArray, xr.Dataset)
 
 _FEWEST_LENGTHS, _ROUNDS = 5, 8
+# The colour is adjusted until each length is right to this share, but stretched by no more than this factor.
+_TOLERANCE, _MOST_STRETCH = 0.02, 2.5
 
 
 @step
@@ -31,10 +33,10 @@ def add_von_karman(
     hurst: float = 0.5,
     seed: int = 0,
 ) -> M:
-    """Add a random field to the velocity. Shear velocity keeps its ratio to it, and density stays.
+    r"""Add a random field to the velocity. Shear velocity keeps its ratio to it, and density stays.
 
-    The field's correlation at a lag of r correlation lengths is ``2^(1 - H) r^H K_H(r) / Gamma(H)`` (Goff and
-    Jordan 1988). For the default Hurst number H that is ``exp(-r)``.
+    The field's correlation at a lag of $r$ correlation lengths is $2^{1 - H} r^H K_H(r) / \Gamma(H)$ (Goff
+    and Jordan 1988). For the default Hurst number $H$ that is $e^{-r}$.
 
     Parameters
     ----------
@@ -53,15 +55,15 @@ def add_von_karman(
 
     Examples
     --------
-    >>> host = models.uniform(6000, x=range(0, 2000, 10), z=range(0, 2000, 10))
-    >>> np.unique(add_von_karman(host, deviation=200, correlation_length=(300, 60), two_valued=True))
+    >>> import numpy as np
+    >>> import daskseis as ds
+    >>> host = ds.modelling.uniform(6000, x=range(0, 2000, 10), z=range(0, 2000, 10))
+    >>> rock = ds.modelling.add_von_karman(host, deviation=200, correlation_length=60, two_valued=True)
+    >>> np.unique(rock)
     array([5800., 6200.], dtype=float32)
     """
     grid, variables = models.unpack(model)
-    deviation, two_valued = (
-        arguments.not_negative("deviation", deviation),
-        arguments.flag("two_valued", two_valued),
-    )
+    deviation = arguments.not_negative("deviation", deviation)
     lengths = arguments.numbers("correlation_length", correlation_length).ravel()
     if lengths.size not in (1, len(grid)) or lengths.min() <= 0:
         raise DaskseisError(
@@ -114,10 +116,10 @@ def _field(
             field = (field - field.mean()) / field.std()
         found = np.array([_correlation_at(field, int(axis), cells[axis]) for axis in measurable])
         # Near one length the correlation falls about exponentially, which says how far to stretch.
-        ratio = np.log(np.clip(found, 0.02, 0.95)) / math.log(wanted)
-        if (np.abs(ratio - 1) < 0.02).all():
+        ratio = np.log(np.clip(found, _TOLERANCE, 1 - _TOLERANCE)) / math.log(wanted)
+        if (np.abs(ratio - 1) < _TOLERANCE).all():
             break
-        stretch[measurable] = np.clip(stretch[measurable] * ratio, 0.4, 2.5)
+        stretch[measurable] = np.clip(stretch[measurable] * ratio, 1 / _MOST_STRETCH, _MOST_STRETCH)
     return field
 
 

@@ -27,6 +27,8 @@ def add_noise(
     *,
     snr: float | None = None,
     rms: float | None = None,
+    time_range: tuple[float, float] | None = None,
+    window_length: float | None = None,
     window: float | tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
     seed: int = 0,
@@ -36,13 +38,15 @@ def add_noise(
     Parameters
     ----------
     snr
-        Summed squared signal over summed squared noise, in `window` across each shot's spread. It is a
+        Summed squared signal over summed squared noise, in a window across each shot's spread. It is a
         ratio of powers, not decibels. A section, with one receiver per shot, counts as one spread.
     rms
         In place of `snr`: the standard deviation of the noise.
+    time_range, window_length
+        The window for `snr`, in seconds: its ``(start, end)``, or the length of the one that holds the most
+        signal. By default it is the whole record. Noise is added at all times.
     window
-        ``(start, end)`` in seconds, or one length for the window that holds the most signal. By default it
-        is the whole record. Noise is added at all times.
+        Another name for either of those.
     band
         ``(low, high)`` in hertz. By default the noise is white.
     seed
@@ -50,13 +54,19 @@ def add_noise(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition, reflection
-    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
-    >>> clean = reflection(empty, z=300, velocity=2000, wavelet=36)
-    >>> noise = add_noise(clean, snr=0.5) - clean
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> clean = ds.modelling.reflection(empty, z=300, velocity=2000, wavelet=36)
+    >>> noise = ds.modelling.add_noise(clean, snr=0.5) - clean
     >>> round(float((clean**2).sum() / (noise**2).sum()), 3)
     0.5
     """
+    if sum(each is not None for each in (time_range, window_length, window)) > 1:
+        raise DaskseisError("time_range, window_length and window each set the window for snr. Give one.")
+    if time_range is not None:
+        window = arguments.pair("time_range", time_range)
+    elif window_length is not None:
+        window = arguments.seconds("window_length", window_length, survey, records=4)
     if (snr is None) == (rms is None) or (rms is not None and window is not None):
         raise DaskseisError("give the level of the noise either as snr, with an optional window, or as rms.")
     full = standard(survey)
@@ -85,10 +95,10 @@ def add_noisy_traces(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition, reflection
-    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
-    >>> clean = reflection(empty, z=300, velocity=2000, wavelet=36)
-    >>> int(add_noisy_traces(clean, fraction=0.1).noisy.sum())
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> clean = ds.modelling.reflection(empty, z=300, velocity=2000, wavelet=36)
+    >>> int(ds.modelling.add_noisy_traces(clean, fraction=0.1).noisy.sum())
     8
     """
     full = standard(survey)
@@ -191,9 +201,10 @@ def add_statics(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
-    >>> np.unique(add_statics(empty, maximum=0.008, block=10).added_static).size
+    >>> import numpy as np
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> np.unique(ds.modelling.add_statics(empty, maximum=0.008, block=10).added_static).size
     8
     """
     full = standard(survey)
@@ -221,9 +232,9 @@ def add_gain_errors(survey: xr.DataArray, *, deviation: float, seed: int = 0) ->
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=range(5000), dt=0.002, duration=1)
-    >>> round(float(add_gain_errors(empty, deviation=0.2).added_gain.std()), 2)
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=range(5000), dt=0.002, duration=1)
+    >>> round(float(ds.modelling.add_gain_errors(empty, deviation=0.2).added_gain.std()), 2)
     0.2
     """
     full = standard(survey)
@@ -255,10 +266,10 @@ def add_position_errors(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition, ground_roll
-    >>> planned = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
-    >>> planted = add_position_errors(planned, x=1)
-    >>> record = ground_roll(planted, velocity=440, wavelet=16).assign_coords(planned.coords)
+    >>> import daskseis as ds
+    >>> planned = ds.modelling.acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> planted = ds.modelling.add_position_errors(planned, x=1)
+    >>> record = ds.modelling.ground_roll(planted, velocity=440, wavelet=16).assign_coords(planned.coords)
     """
     if x is None and y is None and z is None:
         raise DaskseisError("give x, y or z: the deviation of the errors along that axis, in metres.")
@@ -298,9 +309,9 @@ def add_gaps(
 
     Examples
     --------
-    >>> from daskseis.modelling import acquisition
-    >>> empty = acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
-    >>> int(add_gaps(empty, fraction=0.25, block=(2, 6)).live.sum())
+    >>> import daskseis as ds
+    >>> empty = ds.modelling.acquisition(source_x=0, receiver_x=range(0, 400, 5), dt=0.002, duration=1)
+    >>> int(ds.modelling.add_gaps(empty, fraction=0.25, block=(2, 6)).live.sum())
     60
     """
     if fraction is None and x is None:

@@ -18,6 +18,10 @@ from daskseis.survey import sampling
 _PER_PERIOD = 256
 # A wavelet's highest frequency is the one below which this share of its energy lies.
 _ENERGY = 0.999
+# Periods from its centre at which a Ricker wavelet has fallen to 1e-8.
+_RICKER_REACH = 1.5
+# A Ricker wavelet's half-power frequencies lie about this factor either side of their centre.
+_HALF_BAND = 1.6
 
 
 def _wavelet(time: np.ndarray, values: np.ndarray) -> xr.DataArray:
@@ -27,17 +31,18 @@ def _wavelet(time: np.ndarray, values: np.ndarray) -> xr.DataArray:
 
 @step
 def ricker(frequency: float) -> xr.DataArray:
-    """The zero-phase wavelet ``(1 - 2 u) exp(-u)``, ``u = (pi frequency t)^2`` (Ricker 1953).
+    r"""The zero-phase wavelet $(1 - 2 u) \, e^{-u}$, with $u = (\pi f t)^2$ (Ricker 1953).
 
-    `frequency` is the peak of its spectrum, in hertz. Wherever a wavelet is asked for, a number stands for
-    the Ricker wavelet of that frequency.
+    `frequency` $f$ is the peak of its spectrum, in hertz. Wherever a wavelet is asked for, a number stands
+    for the Ricker wavelet of that frequency.
 
     Examples
     --------
-    >>> float(ricker(50).idxmax())
+    >>> import daskseis as ds
+    >>> float(ds.modelling.ricker(50).idxmax())
     0.0
     """
-    periods = np.linspace(-1.5, 1.5, 3 * _PER_PERIOD + 1)
+    periods = np.linspace(-_RICKER_REACH, _RICKER_REACH, round(2 * _RICKER_REACH * _PER_PERIOD) + 1)
     u = (np.pi * periods) ** 2
     return _wavelet(periods / arguments.positive("frequency", frequency), (1 - 2 * u) * np.exp(-u))
 
@@ -55,11 +60,12 @@ def minimum_phase(frequency: float | tuple[float, float], *, order: int = 3) -> 
 
     Examples
     --------
-    >>> float(minimum_phase((20, 100)).time[0])
+    >>> import daskseis as ds
+    >>> float(ds.modelling.minimum_phase((20, 100)).time[0])
     0.0
     """
     band = arguments.axis("frequency", frequency, above_zero=True)
-    band = band * [1 / 1.6, 1.6] if band.size == 1 else band
+    band = band * [1 / _HALF_BAND, _HALF_BAND] if band.size == 1 else band
     if band.size != 2 or band[0] > band[1]:
         raise DaskseisError(f"frequency must be one number or (low, high), not {frequency!r}.")
     arguments.choice("order", order, range(2, 9))
@@ -73,13 +79,14 @@ def minimum_phase(frequency: float | tuple[float, float], *, order: int = 3) -> 
 
 @step
 def damped_sine(frequency: float, *, decay: float | None = None) -> xr.DataArray:
-    """The minimum-phase wavelet ``exp(-t / decay) sin(2 pi frequency t)``, scaled to a peak of 1.
+    r"""The minimum-phase wavelet $e^{-t / \tau} \sin(2 \pi f t)$, scaled to a peak of 1.
 
-    Its onset is sharp, like a hammer blow's. `decay` is in seconds, and by default half a period.
+    Its onset is sharp, like a hammer blow's. `decay` $\tau$ is in seconds, and by default half a period.
 
     Examples
     --------
-    >>> round(float(damped_sine(100).idxmax()), 3)
+    >>> import daskseis as ds
+    >>> round(float(ds.modelling.damped_sine(100).idxmax()), 3)
     0.002
     """
     frequency = arguments.positive("frequency", frequency)

@@ -62,7 +62,7 @@ def array_response(
         raise DaskseisError("the response has one wavenumber, which makes no picture. Ask for several.")
     ax, wavenumber = canvas.axes(ax, (7, 4)), shown[shown.dims[0]]
     ax.plot(wavenumber, shown, lw=1, label=label and canvas.literal(label))
-    margin = 0.04 * (limits[1] - limits[0])
+    margin = (limits[1] - limits[0]) / 25
     ax.set(xlabel=canvas.label(wavenumber), ylabel=canvas.label(shown))
     ax.set_ylim(limits[0] - margin, limits[1] + margin)
     if label:
@@ -81,7 +81,7 @@ def array_comparison(
     limit = common_nyquist(named.values(), max_wavenumber)
     columns = min(len(named), 2)
     rows = -(-len(named) // columns)
-    figure = plt.figure(figsize=(7 * columns, 2.9 * rows), layout="constrained")
+    figure = plt.figure(figsize=(7 * columns, 3 * rows), layout="constrained")
     for number, (name, receivers) in enumerate(named.items()):
         left, right = (figure.add_subplot(rows, 2 * columns, 2 * number + side) for side in (1, 2))
         extent = np.ptp(elements(receivers)[0], axis=0)
@@ -135,7 +135,7 @@ def plane_wave_power(power: xr.DataArray, ax: Axes | None = None) -> Axes:
 
 
 def _rose(power: xr.DataArray, given: Axes | None) -> Axes:
-    ax: Any = given or plt.subplots(figsize=(6.5, 5), subplot_kw={"polar": True}, layout="constrained")[1]
+    ax: Any = given or plt.subplots(figsize=(6, 5), subplot_kw={"polar": True}, layout="constrained")[1]
     angle, velocity = np.radians(power["azimuth"].values), power["velocity"].values
     ax.set(theta_zero_location="N", theta_direction=-1)
     mesh = ax.pcolormesh(angle, velocity, power.values, shading="nearest", cmap="magma", rasterized=True)

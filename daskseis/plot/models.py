@@ -16,6 +16,7 @@ __all__ = ["earth_model"]
 
 # A section that is longer or taller than this, for its other side, is stretched to fill its axes.
 _MOST_SLENDER = 5
+_COLOUR_BAR = (1.03, 0, 0.035, 1)  # Placed by the Axes, so that it is as tall as a model drawn to scale.
 
 
 def earth_model(
@@ -54,9 +55,7 @@ def earth_model(
     elif y is not None:
         raise DaskseisError("y was given, but the model is 2-D. Leave it out.")
     ax = canvas.image(section, "x", "z", ax, cmap="YlGnBu", colorbar=False)
-    ax.figure.colorbar(
-        ax.collections[-1], cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=canvas.label(section)
-    )
+    ax.figure.colorbar(ax.collections[-1], cax=ax.inset_axes(_COLOUR_BAR), label=canvas.label(section))
     if 1 / _MOST_SLENDER <= np.ptp(grid["x"]) / np.ptp(grid["z"]) <= _MOST_SLENDER:
         ax.set_aspect("equal")
     if "y" in grid:

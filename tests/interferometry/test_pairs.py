@@ -6,13 +6,14 @@ import pytest
 
 import daskseis as ds
 from daskseis.interferometry.kernels import fourier
+from daskseis.kernels import aligned
 from tests.conditioning.records import noise
 
 
 @pytest.mark.parametrize("length", [2, 4, 6, 10, 16, 60, 96, 250, 486, 2000])
 def test_transforms_equal_numpy(length):
     traces, rows = np.float32(noise(5, max(length - 3, 1))), np.array([[4, -1, 0, 2] * 4])
-    spectra, plan = fourier.aligned(1, length // 2 + 1, 1, 2, 16), fourier.plan(length)
+    spectra, plan = aligned.zeros(1, length // 2 + 1, 1, 2, 16), fourier.plan(length)
     fourier.forward(traces, rows, 2.0, spectra, 0, *plan)
     chosen = 2 * np.float64(traces[rows[0]]) * (rows.T >= 0)
     found = spectra[0, :, 0, 0] + 1j * spectra[0, :, 0, 1]

@@ -51,7 +51,7 @@ def _layouts(names: tuple[str, ...], columns: str | None, shape: dict[str, Any])
 @click.command("array")
 @click.argument("layouts", nargs=-1)
 @click.option(
-    "--size", default=320.0, show_default=True, help="Side of the square that holds a named layout."
+    "--size", type=float, default=320, show_default=True, help="Side of the square that holds a named layout."
 )
 @click.option("--spacing", type=float, help="Grid step of a named layout.  [default: size / 32]")
 @click.option("--count", type=int, help="Receivers in a line, circle, triangle or random layout.")

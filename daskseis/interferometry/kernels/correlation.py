@@ -11,6 +11,8 @@ from daskseis.kernels.windows import ramp
 # An earlier arrival peaks at this many times the power before it, which counts as no less than that
 # share of the trace's peak power.
 _CONTRAST, _FLOOR = 50.0, 1e-5
+# The share of a gate's length over which each edge tapers: half a period of the default gate.
+_EDGE = 0.25
 
 
 @kernel
@@ -77,9 +79,9 @@ def gated(rows: np.ndarray, arrivals: np.ndarray, gate: str, length: float | Non
     lengths = 2 * periods(rows) if length is None else np.full(len(rows), length)
     since = (np.arange(rows.shape[-1]) - arrivals[:, np.newaxis]) / lengths[:, np.newaxis]
     if gate == "coda":
-        return rows * ramp(since - 1, 0.25)
-    opened = ramp(since + 0.75, 0.25)
-    return rows * (opened - ramp(since - 1, 0.25) if gate == "direct" else opened)
+        return rows * ramp(since - 1, _EDGE)
+    opened = ramp(since + 0.5 + _EDGE, _EDGE)
+    return rows * (opened - ramp(since - 1, _EDGE) if gate == "direct" else opened)
 
 
 def source_side(spectra: np.ndarray, water_level: float | None) -> np.ndarray:

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from daskseis.kernels import aligned, hermitian
+from daskseis.kernels.hermitian import get
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES, load, splat, store, transpose
 
@@ -22,29 +24,16 @@ _COS_FIFTH, _COS_TWO_FIFTHS = math.cos(2 * math.pi / 5), math.cos(4 * math.pi / 
 _SIN_FIFTH, _SIN_TWO_FIFTHS = math.sin(2 * math.pi / 5), math.sin(4 * math.pi / 5)
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """An empty float32 array in which no vector straddles two cache lines."""
-    floats = np.empty(math.prod(shape) + LANES, np.float32)
-    return floats[-floats.ctypes.data // 4 % LANES :][: math.prod(shape)].reshape(shape)
-
-
 def plan(length: int) -> tuple[np.ndarray, np.ndarray]:
     """The roots of unity and the work space for a `length` that is twice a product of 2, 3 and 5."""
     roots = np.exp(-2j * np.pi * np.arange(length) / length).astype(np.complex64)
-    return roots, aligned(2, length + 2 * LANES, LANES)
-
-
-@inner
-def get(array: np.ndarray, at: int) -> Any:
-    """The real and imaginary parts of complex vector number `at`."""
-    return load(array, at * COMPLEX), load(array, at * COMPLEX + LANES)
+    return roots, aligned.zeros(2, length + 2 * LANES, LANES)
 
 
 @inner
 def put(array: np.ndarray, at: int, value: Any) -> None:
-    """The reverse of `get`."""
-    store(array, at * COMPLEX, value[0])
-    store(array, at * COMPLEX + LANES, value[1])
+    """Set complex vector number `at` to a (real, imaginary) pair, as `get` returns it."""
+    hermitian.put(array, at, value[0], value[1])
 
 
 @inner

@@ -17,7 +17,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from daskseis.interferometry.kernels.fourier import COMPLEX, aligned, get, inverse, plan, put, write
+from daskseis.interferometry.kernels.fourier import COMPLEX, inverse, plan, put, write
+from daskseis.kernels import aligned
+from daskseis.kernels.hermitian import get
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES, splat
 
@@ -91,7 +93,7 @@ def correlate(
     frequencies, (rows, columns, _) = sources.shape[1], traces.shape
     length = 2 * (frequencies - 1)
     roots, work = plan(length)
-    products = aligned(len(pairs), LANES, frequencies, COMPLEX)
+    products = aligned.zeros(len(pairs), LANES, frequencies, COMPLEX)
     _multiply(sources, receivers, pairs, products)
     for product, (top, left) in zip(products, corners.tolist(), strict=True):
         lanes = min(LANES, columns - left)

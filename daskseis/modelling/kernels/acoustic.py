@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from daskseis.kernels import aligned
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES, load, store
 from daskseis.modelling.kernels import denormals, wavegrid
@@ -21,6 +22,7 @@ LAYER = wavegrid.Layer(14)
 _SECOND = np.array([-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560])
 _FIRST = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])
 _HALO = 4
+_COURANT = 0.95  # The share of the longest stable step that is taken.
 # Each step trails the one before by this many rows, so that several pass over rows that are still in cache.
 _BAND = 2 * _HALO
 # The fields: pressure at even and odd steps, (velocity dt)^2, and two memories of the layer for each axis.
@@ -38,7 +40,7 @@ def memory(axes: list[wavegrid.Axis]) -> int:
 def stable_step(fastest: float, spacing: np.ndarray) -> float:
     """A time step just inside the limit of stability."""
     largest = 2 * np.abs(_SECOND).sum() - abs(_SECOND[0])
-    return float(0.95 * 2 / (fastest * np.sqrt(largest * np.sum(spacing**-2.0))))
+    return float(_COURANT * 2 / (fastest * np.sqrt(largest * np.sum(1 / spacing**2))))
 
 
 def solve(
@@ -52,7 +54,7 @@ def solve(
 ) -> np.ndarray:
     """Pressure (receiver, reading) from a source that emits `signal`; `velocity` covers the whole grid."""
     shape = wavegrid.storage_shape(axes, _HALO)
-    state = wavegrid.zeros(_FIELDS, *shape)
+    state = aligned.zeros(_FIELDS, *shape)
     state[_SPEED][wavegrid.interior(axes, _HALO)] = (velocity * np.float32(clock.dt)) ** 2
     down, across = axes
     free = down.before == 0

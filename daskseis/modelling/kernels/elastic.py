@@ -16,6 +16,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
+from daskseis.kernels import aligned
 from daskseis.kernels.simd import LANES
 from daskseis.modelling.kernels import wavegrid
 from daskseis.modelling.kernels.leapfrog import Clock
@@ -37,6 +38,8 @@ _SHARES = np.array([[7 / 18, 9 / 8, 1, 71 / 72, 1], [13 / 12, 7 / 8, 25 / 24, 1,
 _POINTS = 6
 # Where the rock along a side varies by more than this factor, it can guide waves backwards.
 _GUIDING = 1.8
+_SPONGE = 0.1  # The share of a layer's damping that acts on the fields too, to stop such waves growing.
+_COURANT = 0.9  # The share of the longest stable step that is taken; the free surface needs the margin.
 
 
 def absorbing_layers(
@@ -53,9 +56,9 @@ def absorbing_layers(
         faces = [speed.take(end, axis) for speed in speeds for end in (0, -1)]
         guiding = axis > 0 and any(face.max() > _GUIDING * face.min() for face in faces)
         slowest = min(float(np.min(face, where=face > 0, initial=np.inf)) for face in faces)
-        gentle = wavegrid.Layer(40 if ndim == 2 else 16, sponge=0.1, wavelength=slowest / frequency)
+        gentle = wavegrid.Layer(40 if ndim == 2 else 16, sponge=_SPONGE, wavelength=slowest / frequency)
         layers.append(gentle if guiding else wavegrid.Layer(12))
-    return [wavegrid.Layer(16, sponge=0.1)] * ndim if cautious else layers
+    return [wavegrid.Layer(16, sponge=_SPONGE)] * ndim if cautious else layers
 
 
 def memory(axes: list[wavegrid.Axis]) -> int:
@@ -74,7 +77,7 @@ def stable_step(velocity: np.ndarray, density: np.ndarray, spacing: np.ndarray) 
             1 / _between(density, axis), np.abs(_STENCIL), axis, mode="nearest"
         )
         total += buoyancy * np.float32(np.abs(_STENCIL).sum() / step**2)
-    return 0.9 * 2 / math.sqrt((total * density * velocity**2).max())
+    return _COURANT * 2 / math.sqrt((total * density * velocity**2).max())
 
 
 def _between(values: np.ndarray, axis: int) -> np.ndarray:
@@ -104,7 +107,7 @@ def solve(
     size = math.prod(shape)
     pairs = list(itertools.combinations(range(ndim), 2))
     # Fields: the velocities, the normal stresses, and the shear stresses in the order of `pairs`.
-    state = wavegrid.zeros(2 * ndim + len(pairs), *shape)
+    state = aligned.zeros(2 * ndim + len(pairs), *shape)
     material = _material(model, axes, clock.dt, pairs)
 
     def stations(points: np.ndarray, kind: int, adjoint: bool = False) -> tuple[np.ndarray, ...]:
@@ -176,7 +179,7 @@ class _Watch:
 def _material(model: list[np.ndarray], axes: list[wavegrid.Axis], dt: float, pairs: list[Any]) -> np.ndarray:
     """Times dt: buoyancy at each velocity, rigidity at each shear stress, lambda and 2 mu at the nodes."""
     velocity, shear_velocity, density = model
-    stored = wavegrid.zeros(len(axes) + len(pairs) + 2, *wavegrid.storage_shape(axes, HALO))
+    stored = aligned.zeros(len(axes) + len(pairs) + 2, *wavegrid.storage_shape(axes, HALO))
     material = stored[:, *wavegrid.interior(axes, HALO)]
     shear = density * shear_velocity**2
     for axis in range(len(axes)):
@@ -228,7 +231,7 @@ def _layers(
     for n, axis in enumerate(axes):
         for half in range(2):
             absorbers[n, half, :, : axis.size] = axis.absorber(velocity, frequency, dt, 0.5 * half)
-        sponge = axis.layer.sponge * axis.damping(velocity, 0.25)
+        sponge = axis.layer.sponge * axis.damping(velocity, 1 / 4)  # Midway between nodes and half nodes.
         kept[2 if n == ndim - 1 else n, : axis.size] = np.exp(-sponge * dt)
         inside = np.flatnonzero(~absorbers[n, :, 0, : axis.size].any(axis=0))
         clear[n] = inside[0], inside[-1] + 1
@@ -238,5 +241,5 @@ def _layers(
     sides = sum(plane - plane // axes[n].size * int(np.ptp(clear[n])) for n in range(1, ndim))
     level = np.arange(axes[0].size)
     starts = np.r_[0, np.cumsum(ndim * (sides + plane * ((level < clear[0, 0]) | (level >= clear[0, 1]))))]
-    lines = wavegrid.zeros(ndim * ndim, axes[-1].size)
-    return absorbers, kept, clear, starts, wavegrid.zeros(2, int(starts[-1])), lines
+    lines = aligned.zeros(ndim * ndim, axes[-1].size)
+    return absorbers, kept, clear, starts, aligned.zeros(2, int(starts[-1])), lines

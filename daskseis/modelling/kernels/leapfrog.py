@@ -17,6 +17,11 @@ import scipy.fft
 _FADE = (1.3, 1.7)
 # Periods of the highest frequency that are run before the wavelet starts, and after the record ends.
 _LEAD, _TAIL = 2, 6
+# The greatest w dt / 2, well below the 1 at which the mapping of frequencies folds.
+_MOST_PHASE = 0.66
+# Readings come this much more often than Nyquist needs, and are padded to this many times their length.
+_OVERSAMPLE, _PADDING = 1.05, 1.5
+_TAIL_FADE = 0.7 * _TAIL  # The rest of the tail is kept whole, for the record's last samples.
 _BATCH = 2**20
 
 
@@ -39,8 +44,8 @@ class Clock:
     def plan(cls, stable: float, start: float, end: float, highest: float) -> Clock:
         """The longest steps up to `stable`, read just often enough for the wavelet's band."""
         limit = _FADE[1] * highest
-        dt = min(stable, 0.66 / (np.pi * limit))
-        every = int(0.5 * np.pi / np.arcsin(np.pi * limit * dt) / 1.05)
+        dt = min(stable, _MOST_PHASE / (np.pi * limit))
+        every = int(0.5 * np.pi / np.arcsin(np.pi * limit * dt) / _OVERSAMPLE)
         readings = int(np.ceil(span(start, end, highest) / (every * dt)))
         return cls(dt, every, readings, start - _LEAD / highest, highest)
 
@@ -66,8 +71,8 @@ class Clock:
         """Traces at the times `time`, from (trace, reading) taken `shift` steps after each group of steps."""
         interval = self.every * self.dt
         read = interval * np.arange(1, self.readings + 1) + shift * self.dt
-        readings = readings * _fade((read - read[-1]) * self.highest, -0.7 * _TAIL, 0).astype(np.float32)
-        period = 1.5 * read[-1]
+        readings = readings * _fade((read - read[-1]) * self.highest, -_TAIL_FADE, 0).astype(np.float32)
+        period = _PADDING * read[-1]
         true = 2 * np.pi / period * np.arange(0.5, _FADE[1] * self.highest * period)
         stepped = 2 / self.dt * np.arcsin(true * self.dt / 2)
         result = np.zeros((len(readings), time.size), np.float32)

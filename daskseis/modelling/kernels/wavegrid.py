@@ -20,6 +20,10 @@ _GAP = 2
 _STRENGTH = 3.0
 # The loss that the most glancing path through a layer must suffer, and the head-on loss of a gentle layer.
 _LOSS, _GENTLE_LOSS = 6.5, 8.0
+# A sponge begins this many times sqrt(wavelength x path) from a ray: three and a half Fresnel radii.
+_CLEARANCE = 1.75
+# The layer's frequency shift falls from this share at its start, so that a little is left at its end.
+_SHIFT = 1.05
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Layer:
         """The thickness for paths of `across` cells to the edge and back, and `along` cells beside it."""
         cells = self.thinnest
         if self.wavelength is not None:  # The sponge stays out of the Fresnel zone.
-            clear = 1.75 * np.sqrt(self.wavelength / spacing * along) - across / 2
+            clear = _CLEARANCE * np.sqrt(self.wavelength / spacing * along) - across / 2
             return max(cells + _GAP, math.ceil(clear.max()))
         while True:  # The loss goes as the cosine of the angle of incidence.
             normal = across + 2 * (cells + _GAP)
@@ -81,7 +85,7 @@ class Axis:
         A derivative D is replaced by ``D + m``, where each step makes the memory ``m = a D + b m``.
         """
         damping = self.damping(velocity, shift)
-        total = damping + 0.5 * np.pi * frequency * (1.05 - self.depth(shift))
+        total = damping + 0.5 * np.pi * frequency * (_SHIFT - self.depth(shift))
         decay = np.exp(-total * dt)
         return np.array([damping / total * (decay - 1), decay], np.float32)
 
@@ -152,14 +156,6 @@ def storage_shape(axes: list[Axis], halo: int) -> tuple[int, ...]:
 def interior(axes: list[Axis], halo: int) -> tuple[slice, ...]:
     """Where the nodes lie in a stored field."""
     return (*(slice(halo, halo + axis.size) for axis in axes[:-1]), slice(LANES, LANES + axes[-1].size))
-
-
-def zeros(*shape: int) -> np.ndarray:
-    """Float32 zeros that start on a cache line, with a spare vector after them."""
-    size = math.prod(shape)
-    raw = np.zeros(size + 2 * LANES, np.float32)
-    start = -raw.ctypes.data % (4 * LANES) // 4
-    return raw[start : start + size].reshape(shape)
 
 
 def footprint(
