@@ -1,39 +1,36 @@
 """Adaptive group forming and plane-wave power.
 
-Both sides have one core. MVDR forms every 12-element window of 157 shots x 160 channels x 1,000 samples,
-which includes splitting each record into signal and noise. Its peer is `scipy.linalg.solve` for each window
-and frequency, with the covariance of five bins; it is timed on 20 windows of one shot and scaled up, and its
-split is not timed. Plane-wave power is set against ObsPy's `array_processing` on one window of 1,024 samples,
-from 10 to 60 Hz, with the same 80 x 80 slownesses (ours as velocities and azimuths, which cost the same to
-steer).
-"""
+Both sides have one core. Adaptive (MVDR) weights are found for every 12-element window of 8 shots x 160
+channels x 1,000 samples. Our time includes splitting each record into signal and noise, and the peer's does
+not: it is one batched `numpy.linalg.solve` for all the windows and frequencies of a shot, in single
+precision, with the covariance of five frequencies.
 
-import time
+Plane-wave power takes one window of 1,024 samples, from 10 to 60 Hz, on 80 x 80 slownesses. One peer is a
+NumPy loop over frequency in single precision, which steps its phases by multiplying. The other is ObsPy's
+`array_processing`, on as many slownesses.
+"""
 
 import numpy as np
 import obspy
-import scipy.linalg
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 from obspy.core.util import AttribDict
 from obspy.signal.array_analysis import array_processing
 
 import daskseis as ds
 from benchmarks.harness import best_times, cores, figure
 
-SHOTS, CHANNELS, SAMPLES, ELEMENTS, SAMPLED = 157, 160, 1000, 12, 20
+SHOTS, CHANNELS, SAMPLES, ELEMENTS = 8, 160, 1000, 12
 
 
-def scipy_loop(record):
-    spectra, ones = np.fft.rfft(record), np.ones(ELEMENTS)
-    groups = np.zeros((SAMPLED, spectra.shape[1]), complex)
-    for window, frequency in np.ndindex(groups.shape):
-        bins = spectra[window : window + ELEMENTS, max(frequency - 2, 0) : frequency + 3]
-        covariance = bins @ bins.conj().T
-        covariance.flat[:: ELEMENTS + 1] += 0.03 * covariance.trace().real / ELEMENTS
-        weights = scipy.linalg.solve(covariance, ones, assume_a="pos", check_finite=False)
-        groups[window, frequency] = np.vdot(
-            weights / weights.sum(), spectra[window : window + ELEMENTS, frequency]
-        )
-    return np.fft.irfft(groups)
+def numpy_mvdr(record):
+    windows = sliding_window_view(scipy.fft.rfft(record).T, ELEMENTS, axis=1)
+    near = np.ascontiguousarray(sliding_window_view(np.pad(windows, [(2, 2), (0, 0), (0, 0)]), 5, axis=0))
+    covariance = near @ near.conj().swapaxes(2, 3)
+    diagonal = np.einsum("...ii->...i", covariance)
+    diagonal += 0.03 * diagonal.real.mean(axis=-1, keepdims=True)
+    weights = np.linalg.solve(covariance, np.ones(ELEMENTS, np.complex64))
+    return scipy.fft.irfft((np.vecdot(weights, windows) / weights.sum(axis=-1).conj()).T)
 
 
 def mvdr():
@@ -42,20 +39,25 @@ def mvdr():
     survey = ds.modelling.reflection(empty, z=300, velocity=2000, wavelet=36)
     survey = survey + ds.modelling.ground_roll(empty, velocity=440, wavelet=16, amplitude=3)
     survey = ds.modelling.add_noise(survey, snr=100, seed=1).compute()
-    options = {"elements": ELEMENTS, "method": "mvdr", "min_velocity": 1500}
-    ds.group_form(survey[:1], **options)
-    start = time.perf_counter()
-    windows = ds.group_form(survey, **options).sizes["receiver"]
-    ours = time.perf_counter() - start
-    peer = (
-        best_times(lambda: scipy_loop(survey.values[0].astype(float)), repeats=3)[0]
-        * SHOTS
-        * windows
-        / SAMPLED
+    ours, peer = best_times(
+        lambda: ds.group_form(survey, elements=ELEMENTS, method="mvdr", min_velocity=1500),
+        lambda: [numpy_mvdr(record) for record in survey.values],
+        repeats=2,
     )
-    return figure(
-        "MVDR against a loop of SciPy solves", peer / ours, detail=f"{ours:.1f} s against {peer:.0f} s"
-    )
+    return figure("MVDR over batched NumPy solves", peer / ours, detail=f"{ours:.2f} s against {peer:.2f} s")
+
+
+def numpy_power(samples, x, y, velocity, azimuth):
+    spectra, step = scipy.fft.rfft(samples).T, 1 / (0.002 * samples.shape[1])
+    towards = np.outer(np.sin(np.radians(azimuth)), x) + np.outer(np.cos(np.radians(azimuth)), y)
+    angle = np.float32(2 * np.pi * step * np.multiply.outer(1 / velocity, towards)).reshape(-1, x.size)
+    first, last = int(np.ceil(10 / step)), int(60 / step)
+    turn, steering = (np.cos(each) + 1j * np.sin(each) for each in (angle, first * angle))
+    power = 0
+    for spectrum in spectra[first : last + 1]:
+        power += np.abs(steering @ spectrum) ** 2
+        steering *= turn
+    return power.reshape(velocity.size, -1)
 
 
 def plane_waves(sensors):
@@ -80,6 +82,9 @@ def plane_waves(sensors):
     def ours():
         return ds.plane_wave_power(survey, band=(10, 60), **looks)
 
+    def loop():
+        return numpy_power(survey.values[0], x, y, **looks)
+
     def peer():
         return array_processing(stream, **span, **grid, **others)
 
@@ -88,13 +93,15 @@ def plane_waves(sensors):
     assert (
         abs(1000 / peak.velocity - slowness) < 0.05 and abs((back_azimuth + 180) % 360 - peak.azimuth) < 2.3
     )
-    fast, slow = best_times(ours, peer, repeats=3)
-    detail = f"{1000 * fast:.0f} ms against {1000 * slow:.0f} ms"
-    return figure(f"plane-wave power against ObsPy, {sensors} sensors", slow / fast, detail=detail)
+    assert loop().argmax() == power.squeeze().transpose("velocity", "azimuth").values.argmax()
+    fast, *slow = best_times(ours, loop, peer, repeats=3)
+    for name, taken in zip(("the NumPy loop", "ObsPy"), slow, strict=True):
+        detail = f"{1000 * fast:.0f} ms against {1000 * taken:.0f} ms"
+        yield figure(f"plane-wave power over {name}, {sensors} sensors", taken / fast, detail=detail)
 
 
 def run():
     with cores(1):
         yield mvdr()
-        yield plane_waves(12)
-        yield plane_waves(48)
+        yield from plane_waves(12)
+        yield from plane_waves(48)

@@ -1,13 +1,16 @@
 """Semblance, stacking and depth migration.
 
-All on one core, on random samples. Semblance scans 157 shots x 160 channels x 1,000 samples at 64
-velocities with no stretch mute, beside the plain Numba loop that gives the same numbers; its rate counts
-only samples inside the record. Depth migration images 20 shots x 300 receivers x 1,000 samples on a 300 x 300
-grid in a velocity gradient, with every point in reach of every trace. PyLops' `Kirchhoff` adjoint uses its
-Numba engine with amplitude weights and angle tapers (`dynamic=True`), on tables made beforehand; our time
-includes the eikonal tables. PyLops has no anti-aliasing. The scaling rows run a rolling line of 96 channels x
-1,000 samples lazily in a fresh process, and lengthen the line and its image with the shots. Memory is peak
-resident size.
+All on one core, on random samples. Semblance scans 80 shots x 160 channels x 1,000 samples at 64 velocities.
+Its peer is a Numba loop in single precision, which finds each trace's times in a pass of their own so that
+they vectorise. Both are timed with the default stretch mute, and compared without one.
+
+Depth migration images 10 shots x 300 receivers x 1,000 samples on a 300 x 300 grid in a velocity gradient,
+with every point in reach of every trace. Our defaults include amplitude weights, anti-aliasing and the making
+of travel-time tables. The peer is the adjoint of PyLops' `Kirchhoff` with its Numba engine, on tables made
+beforehand: at its fastest, with no weights, and again with weights (`dynamic=True`). It has no anti-aliasing.
+
+The scaling rows run a rolling line of 96 channels x 1,000 samples lazily in a fresh process, and lengthen the
+line and its image with the shots. Memory is peak resident size.
 """
 
 import multiprocessing
@@ -21,8 +24,7 @@ import numpy as np
 import xarray as xr
 
 import daskseis as ds
-from benchmarks.bench_virtual import peak_bytes
-from benchmarks.harness import Row, best_times, cores, figure
+from benchmarks.harness import best_times, cores, figure, peak_bytes
 from daskseis import traveltimes
 
 DT = 0.004
@@ -39,68 +41,55 @@ def gradient(x, z):
     return 2000 + xr.DataArray(0 * x, coords={"x": x}) + 0.5 * xr.DataArray(z, coords={"z": z})
 
 
-@numba.njit(fastmath=True)
-def plain_semblance(gathers, offset, fold, velocity, half):
+@numba.njit(fastmath=True, error_model="numpy")
+def numba_semblance(gathers, offset, fold, velocity, stretch, half=5):
     cmps, _, count = gathers.shape
     result = np.zeros((cmps, velocity.size, count), np.float32)
-    fetched = 0
-    for c in range(cmps):
-        for v in range(velocity.size):
-            total, energy, used = np.zeros(count), np.zeros(count), np.zeros(count)
-            for trace in range(fold[c]):
-                moveout = (offset[c, trace] / (velocity[v] * DT)) ** 2
-                for i in range(count):
-                    position = np.sqrt(i * i + moveout)
-                    j = int(position)
-                    if j >= count - 1:
-                        break
-                    value = gathers[c, trace, j] + (position - j) * (
-                        gathers[c, trace, j + 1] - gathers[c, trace, j]
-                    )
-                    total[i] += value
-                    energy[i] += value * value
-                    used[i] += 1
-            fetched += used.sum()
+    squares, position = np.arange(count, dtype=np.float32) ** 2, np.empty(count, np.float32)
+    for c, v in np.ndindex(cmps, velocity.size):
+        total, energy, used = np.zeros((3, count + 2 * half), np.float32)
+        for trace in range(fold[c]):
+            samples, moveout = gathers[c, trace], np.float32((offset[c, trace] / (velocity[v] * DT)) ** 2)
             for i in range(count):
-                above = below = 0.0
-                for j in range(max(i - half, 0), min(i + half + 1, count)):
-                    above += total[j] ** 2
-                    below += used[j] * energy[j]
-                result[c, v, i] = above / below if below > 0 else 0
-    return result, fetched
+                position[i] = np.sqrt(squares[i] + moveout)
+            first = np.uint32(min(np.ceil(np.sqrt(moveout / ((1 + stretch) ** 2 - 1))), count))
+            for i in range(first, np.uint32(np.searchsorted(position, count - 1))):
+                j, at = np.uint32(position[i]), np.uint32(i + half)
+                value = samples[j] + (position[i] - np.float32(j)) * (samples[j + np.uint32(1)] - samples[j])
+                total[at] += value
+                energy[at] += value * value
+                used[at] += np.float32(1)
+        above, below = np.zeros((2, count), np.float32)
+        for lag in range(2 * half + 1):
+            sums, energies, counts = total[lag:], energy[lag:], used[lag:]
+            for i in range(count):
+                above[i] += sums[i] * sums[i]
+                below[i] += counts[i] * energies[i]
+        result[c, v] = above / np.maximum(below, np.float32(1e-30))
+    return result
 
 
 def semblance_rows():
-    gathers = ds.cmp_gathers(
-        rolling(np.random.default_rng(0).standard_normal((157, 160, 1000), np.float32)), bin_size=6.25
+    survey = rolling(np.random.default_rng(0).standard_normal((80, 160, 1000), np.float32))
+    gathers, velocity = ds.cmp_gathers(survey, bin_size=6.25), np.linspace(1500, 4650, 64)
+
+    def peer(gathers, stretch):
+        return numba_semblance(gathers.values, gathers.offset.values, gathers.fold.values, velocity, stretch)
+
+    fast, slow = best_times(
+        lambda: ds.semblance(gathers, velocity=velocity), lambda: peer(gathers, 0.5), repeats=3
     )
-    velocity, lazy, results = np.linspace(1500, 4650, 64), gathers.chunk(cmp=112).persist(), {}
-
-    def ours():
-        results["ours"] = ds.semblance(lazy, velocity=velocity, stretch_mute=None).values
-
-    def plain():
-        results["plain"] = plain_semblance(
-            gathers.values, gathers.offset.values, gathers.fold.values, velocity, 5
-        )
-
-    fast, slow = best_times(ours, plain, repeats=3)
-    expected, fetched = results["plain"]
-    full = gathers.fold.values == gathers.fold.values.max()
-    yield figure(
-        "semblance over the plain Numba loop", slow / fast, detail=f"{fast:.2f} s against {slow:.1f} s"
-    )
-    rate = fetched / fast / 1e9
-    yield Row("semblance, billions of samples a second", f"{rate:.2f}")
-    difference = np.abs(results["ours"][full, :, :950] - expected[full, :, :950]).max()
-    yield figure("semblance, largest difference from that loop", difference, "")
+    yield figure("semblance over the Numba loop", slow / fast, detail=f"{fast:.2f} s against {slow:.2f} s")
+    full = gathers[gathers.fold.values == gathers.fold.values.max()][:20]
+    difference = ds.semblance(full, velocity=velocity, stretch_mute=None).values - peer(full, 1e9)
+    yield figure("semblance, largest difference from that loop", np.abs(difference[..., 10:950]).max(), "")
 
 
 def migration_rows():
     from pylops.waveeqprocessing import Kirchhoff
 
     x = z = 5.0 * np.arange(300)
-    source_x, model = x[7::15], gradient(x, z)
+    source_x, model = x[15::30], gradient(x, z)
     data = np.random.default_rng(0).standard_normal((source_x.size, x.size, 1000), np.float32)
     survey = ds.from_arrays(data, dt=0.002, source_x=source_x, receiver_x=x)
     stations = [np.column_stack([along, 0 * along, 0 * along]) for along in (source_x, x)]
@@ -125,11 +114,14 @@ def migration_rows():
         lambda: ds.migrate_depth(survey, model, x=x, z=z),
         weighted,
         bare,
-        repeats=2,
+        repeats=1,
     )
-    yield figure("depth migration over PyLops", slow / fast, detail=f"{fast:.2f} s against {slow:.1f} s")
-    yield Row("the same with our anti-aliasing on", f"{slow / filtered:.3g}x ({filtered:.2f} s)")
-    yield Row("over PyLops with no weights or tapers, ours with both", f"{plain / fast:.3g}x ({plain:.1f} s)")
+    for what, ours, theirs in (
+        ("depth migration with our defaults, over PyLops at its fastest", filtered, plain),
+        ("the same over PyLops with weights", filtered, slow),
+        ("like for like: weights, and no anti-aliasing", fast, slow),
+    ):
+        yield figure(what, theirs / ours, detail=f"{ours:.2f} s against {theirs:.2f} s")
 
 
 def stacked(survey):
@@ -158,8 +150,8 @@ def lazy_run(flow, shots):
 def scaling_rows():
     for what, flow in (("sort, scan, pick, NMO and stack", stacked), ("depth migration", migrated)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-            few, many = pool.map(lazy_run, [flow] * 2, (157, 1570))
-        yield figure(f"{what}: time, 1,570 shots over 157", many[0] / few[0], detail=f"{many[0]:.1f} s")
+            few, many = pool.map(lazy_run, [flow] * 2, (100, 1000))
+        yield figure(f"{what}: time, 1,000 shots over 100", many[0] / few[0], detail=f"{many[0]:.1f} s")
         yield figure(f"{what}: peak memory", many[1] / few[1], detail=f"{many[1] / 1e6:.0f} MB")
 
 

@@ -75,7 +75,7 @@ def devito_shot(velocity, axes, clock, damped):
 def against_devito(nodes, duration):
     axis = SPACING * np.arange(nodes)
     model = modelling.gradient(4500, per_z=0.1, x=axis, z=axis)
-    # Receivers in a cross keep the whole model within earshot, so that none of it is cropped.
+    # Receivers in a cross keep the whole model within reach, so that none of it is cropped.
     along = np.linspace(0, axis[-1], 150)
     middle = np.full(150, axis.mean())
     empty = modelling.acquisition(

@@ -4,7 +4,8 @@
 through the CRS stack, picks and inversion to image gathers, a depth image and the picture. The first run
 starts with an empty Numba cache, so it includes all compiling. Both lines lie on a linear gradient and have
 white noise at a power SNR of 0.25. The short one is the Seismic Unix gradient line where that is at hand,
-and otherwise a line of the same shape. Memory is the peak resident size.
+and otherwise a line of the same shape. Memory is the peak resident size. There is no peer: no Python library
+that we know of does either step.
 """
 
 import os
@@ -34,9 +35,9 @@ def short_line():
 
 
 def long_line():
-    horizons = zip((400, 800, 1400, 1900, 2800, 3500, 4400, 5200), (0, 0.03, -0.02, 0.05) * 2, strict=True)
+    horizons = zip((400, 800, 1400, 1900, 2500), (0, 0.03, -0.02, 0.05, 0), strict=True)
     events = [gradient_reflector(*each, LONG) for each in horizons]
-    return line(*events, shots=50.0 * np.arange(157), offsets=100 + 25.0 * np.arange(160), samples=1000)
+    return line(*events, shots=50.0 * np.arange(80), offsets=100 + 25.0 * np.arange(96), samples=600)
 
 
 def flow(path, out):
@@ -62,14 +63,14 @@ def run():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         ds.write_segy(with_noise(short_line(), 0.25), folder / "short.sgy")
-        for label, out in (("first run, with compiling", "first.zarr"), ("later runs", "short.zarr")):
-            yield figure(f"72 x 48 x 400: {label}", flow(folder / "short.sgy", folder / out)[0], " s")
+        seconds, _ = flow(folder / "short.sgy", folder / "short.zarr")
+        yield figure("72 shots x 48 channels x 400 samples, with compiling", seconds, " s")
         found = error(folder / "short.zarr", SHORT, x=slice(800, 2500), z=slice(100, 1000))
         yield figure("its RMS velocity error", found, "%")
 
         ds.write_segy(with_noise(long_line(), 0.25), folder / "long.sgy")
         seconds, peak = flow(folder / "long.sgy", folder / "long.zarr")
-        yield figure("157 x 160 x 1,000", seconds, " s")
+        yield figure("80 shots x 96 channels x 600 samples", seconds, " s")
         yield figure("its peak memory", peak / 1e9, " GB")
-        found = error(folder / "long.zarr", LONG, x=slice(2000, 8000), z=slice(100, 5000))
+        found = error(folder / "long.zarr", LONG, x=slice(1500, 4000), z=slice(100, 2400))
         yield figure("its RMS velocity error", found, "%")

@@ -1,24 +1,25 @@
 """Virtual sources.
 
 All pairs of 300 receivers, summed over 150 shots of 1,000 random samples, with every positive lag kept, on
-one core. ObsPy's `correlate` is timed on 3,000 of the 13.5 million trace pairs, and scaled up. Memory is
-the peak resident size of a fresh process that makes the lazy survey and computes the whole result, which is
-itself 360 MB. The scaling rows use 100 receivers and 500 samples.
+one core. The peer is three lines in single precision: `rfft`, one BLAS matrix product for each frequency, and
+`irfft`, with NumPy's transforms and again with SciPy's faster ones. A gate makes the two sides of a pair
+differ, which doubles our products. Memory is the peak resident size of a fresh process that makes the lazy
+survey and computes the whole result, which is itself 360 MB. The scaling rows use 100 receivers and 500
+samples.
 """
 
 import multiprocessing
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import scipy.fft
 
 import daskseis as ds
-from benchmarks.harness import Row, best_times, cores, figure
+from benchmarks.harness import Row, best_times, cores, figure, peak_bytes
 
-SIZE, DT, SAMPLED_PAIRS = (150, 300, 1000), 0.001, 3000
+SIZE, DT = (150, 300, 1000), 0.001
 
 
 def walkaway(data):
@@ -26,15 +27,6 @@ def walkaway(data):
     return ds.from_arrays(
         data, dt=DT, source_x=-10.0 * np.arange(shots), receiver_x=0, receiver_z=6.0 * np.arange(receivers)
     )
-
-
-def peak_bytes():
-    # On Linux, getrusage would report the parent's peak, which a child inherits.
-    if (status := Path("/proc/self/status")).exists():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def lazy_run(shape):
@@ -52,33 +44,32 @@ def in_fresh_process(shape):
         return pool.submit(lazy_run, shape).result()
 
 
-def run():
-    from obspy.signal.cross_correlation import correlate
+def three_lines(data, fft):
+    samples = data.shape[-1]
+    spectra = np.ascontiguousarray(fft.rfft(data, 2 * samples).transpose(2, 0, 1))
+    products = spectra.conj().transpose(0, 2, 1) @ spectra
+    return fft.irfft(products.transpose(1, 2, 0))[..., :samples]
 
-    shots, receivers, samples = SIZE
+
+def run():
     data = np.random.default_rng(0).standard_normal(SIZE, np.float32)
     survey = walkaway(data)
-    picks = np.random.default_rng(1).integers((shots, receivers, receivers), size=(SAMPLED_PAIRS, 3))
-
-    def pairwise(pairs=picks):
-        total = np.zeros(samples)
-        for s, a, b in pairs:
-            total += correlate(data[s, b], data[s, a], samples - 1, demean=False, normalize=None)[
-                samples - 1 :
-            ]
-        return total
 
     def ours(**options):
-        return ds.virtual_sources(survey, max_lag=(samples - 1) * DT, **options)
+        return ds.virtual_sources(survey, max_lag=(SIZE[2] - 1) * DT, **options).values
 
     with cores(1):
-        expected = pairwise([(s, 7, 200) for s in range(shots)])
-        difference = float(np.abs(ours(sources=8).values[0, 200] - expected).max() / np.abs(expected).max())
-        fast, sampled = best_times(ours, pairwise, repeats=2)
+        fast, *slow = best_times(
+            ours, lambda: three_lines(data, np.fft), lambda: three_lines(data, scipy.fft), repeats=2
+        )
         (gated,) = best_times(lambda: ours(gate="direct"), repeats=1)
-    slow = sampled * shots * receivers**2 / SAMPLED_PAIRS
-    yield figure("speed over ObsPy, pair by pair", slow / fast, detail=f"{fast:.1f} s against {slow:,.0f} s")
-    yield figure("difference from ObsPy, over the peak", difference, "")
+        expected = three_lines(np.float64(data[:, ::15]), scipy.fft)
+        difference = np.abs(ours()[::15, ::15] - expected).max() / np.abs(expected).max()
+    for name, taken in zip(("NumPy", "SciPy"), slow, strict=True):
+        yield figure(
+            f"speed over the {name} lines", taken / fast, detail=f"{fast:.2f} s against {taken:.2f} s"
+        )
+    yield figure("difference from them in double precision, over the peak", difference, "")
     yield Row("with automatic picks and the direct-wave gate", f"{gated:.1f} s")
     yield figure("peak memory", in_fresh_process(SIZE)[1] / 1e9, " GB")
     few, many = (in_fresh_process((count, 100, 500)) for count in (150, 1500))

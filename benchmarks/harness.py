@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import dask
 from threadpoolctl import threadpool_limits
@@ -41,3 +43,13 @@ def best_times(*calls: Callable[[], object], repeats: int = 5, clock=time.perf_c
             call()
             taken.append(clock() - start)
     return [min(taken[1:]) for taken in times]
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    # On Linux, getrusage would report the parent's peak, which a child inherits.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
