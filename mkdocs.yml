@@ -1,15 +1,21 @@
 site_name: daskseis
 use_directory_urls: false
-hooks: [docs/reference/hook.py]
-exclude_docs: "*.py"
+hooks: [docs/tools/notebooks.py, docs/tools/reference.py, docs/tools/formulas.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+extra_css: [style.css]
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.tabs, navigation.sections, navigation.footer, content.code.copy]
 validation:
   anchors: warn
   omitted_files: warn
 markdown_extensions:
+  - attr_list
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -29,26 +35,33 @@ plugins:
             separate_signature: true
             show_source: false
 nav:
-  - index.md
-  - Surveys: [data-model.md, files.md, formats.md, geometry.md, saving.md]
-  - Methods:
-      - scatterers.md
-      - conditioning.md
-      - stacking.md
-      - migration.md
-      - tomography.md
-      - virtual-sources.md
-      - array-design.md
-      - plane-waves.md
-      - group-forming.md
-      - refraction.md
-      - modelling.md
-  - Large jobs: [clusters.md, flows.md, deployment.md]
-  - Evidence: [performance.md, published.md, credits.md]
+  - Start:
+      - index.md
+      - Notebooks:
+          - notebooks/1_tour.md
+          - notebooks/2_ore_bodies.md
+          - notebooks/3_arrays_and_groups.md
+          - notebooks/4_refraction_in_noise.md
+          - notebooks/5_virtual_sources.md
+          - notebooks/6_crs_and_stereotomography.md
+          - notebooks/7_large_sweep.md
+  - Guides:
+      - Get records in and out: [files.md, geometry.md, formats.md, data-model.md, saving.md]
+      - Clean them: [conditioning.md, group-forming.md]
+      - Find things: [scatterers.md, refraction.md, plane-waves.md]
+      - Image reflectors: [stacking.md, migration.md, tomography.md, virtual-sources.md]
+      - Plan a survey: [array-design.md, modelling.md]
+      - Run large jobs: [clusters.md, flows.md, deployment.md]
   - Reference:
-      - reference/daskseis.md
+      - reference/index.md
+      - reference/commands.md
+      - reference/files.md
+      - reference/cleaning.md
+      - reference/scatterers.md
+      - reference/refraction.md
+      - reference/reflections.md
+      - reference/boreholes.md
       - reference/arrays.md
       - reference/modelling.md
       - reference/cluster.md
-      - reference/plot.md
-  - development.md
+  - About: [performance.md, published.md, credits.md, development.md]
