@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry, traveltimes
+from daskseis import arguments, geometry, matching, traveltimes
 from daskseis.beamforming import measures, tasks
 from daskseis.beamforming.frame import local_frame, require_reach, trace_weights
 from daskseis.beamforming.sidelobes import Spread
 from daskseis.beamforming.steering import Steering, ThroughModel, Uniform
+from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.survey import sampling, standard
 
@@ -29,6 +30,7 @@ def beam_power(
     shots: str = "coherent",
     aperture: float | None = None,
     weights: ArrayLike | None = None,
+    max_error: float | None = None,
 ) -> xr.DataArray:
     """Treat each grid point p as a scatterer, and average the traces along its travel-time curve.
 
@@ -51,6 +53,8 @@ def beam_power(
         Use only receivers within this horizontal distance of the point, in metres.
     weights
         The weights w: one per receiver, or per shot and receiver.
+    max_error
+        Sum faster, with b within this share of the scan's greatest ``|b|``, such as 0.02.
 
     Returns
     -------
@@ -59,12 +63,13 @@ def beam_power(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> receivers, time = np.arange(0, 400, 10), np.arange(300) * 0.001
     >>> arrival = (150 + np.hypot(receivers - 200, 150)) / 3000
     >>> pulses = np.sinc((time - arrival[:, None]) * 150)
     >>> survey = ds.from_arrays(pulses, dt=0.001, source_x=200, receiver_x=receivers)
-    >>> beam = beam_power(survey, velocity=3000, x=[150, 200, 250], z=[100, 150, 200], measure="amplitude")
+    >>> beam = ds.beam_power(survey, velocity=3000, x=[150, 200, 250], z=[100, 150, 200], measure="amplitude")
     >>> round(float(beam.sel(x=200, z=150)), 2)
     1.0
     """
@@ -72,6 +77,10 @@ def beam_power(
     arguments.choice("measure", measure, measures.PARTS)
     arguments.choice("shots", shots, ("coherent", "incoherent", "keep"))
     reach = measures.reach(aperture)
+    if max_error is not None and not 0 <= (max_error := arguments.number("max_error", max_error)) < 1:
+        raise DaskseisError(
+            f"max_error is a share of the peak, from 0 to 1, not {max_error:g}. For 2%, give 0.02."
+        )
     geometry.require_positions(survey, "beam_power")
     frame = local_frame(survey, x, y, z, trace_weights(survey, weights))
     settings = (*sampling(survey), measures.PARTS[measure], reach)
@@ -79,11 +88,13 @@ def beam_power(
     steering: Steering
     labels: dict[str, Any] = {}
     if isinstance(velocity, xr.Dataset) or set(getattr(velocity, "dims", ())) & {"x", "y", "z", "time"}:
+        velocity = matching.onto(velocity, geometry.fit_line(survey) if y is None else None, "velocity")
         grid: dict[str, Any] = {name: frame.coords.get(name) for name in "xyz"}
         medium, mesh = traveltimes.prepare_model(velocity, frame.stations(), origin=frame.origin, **grid)
         steering, speeds = ThroughModel(*settings, mesh), 1 / medium.values
     else:
         speeds = arguments.axis("velocity", velocity, above_zero=True)
+        arguments.velocities("velocity", speeds, survey)
         steering, medium = Uniform(*settings), xr.Variable("velocity", speeds)
         labels["velocity"] = speeds if np.ndim(velocity) else speeds[0]
     require_reach(survey, frame, (speeds.min(), speeds.max()), reach)

@@ -64,12 +64,14 @@ class Steering(ABC):
         samples = samples.reshape(live.size, -1) if live.all() else samples[live]
         traces = join(sources, receivers)[live]
         columns = np.stack([np.repeat(x, y.size), np.tile(y, x.size)])
+        samples, unit = measures.to_unit(samples) if self.parts == 3 else (samples, 1)
         rows = summation.prepare(samples, measures.OVERSAMPLE, analytic=self.parts > 1)
         sums = self.sums(rows, traces, columns, *grid).reshape(self.parts, -1, x.size, y.size, z.size)
         weight = beams.weight_within(traces, columns, self.aperture).reshape(x.size, y.size, 1)
         if self.parts == 3:
-            traces[:, 6] = measures.water_level(samples, traces[:, 6])
+            traces[:, beams.WEIGHT] = measures.water_level(samples, traces[:, beams.WEIGHT])
             sums[2] += beams.weight_within(traces, columns, self.aperture).reshape(weight.shape)
+            sums = measures.from_unit(sums, unit)
         return sums, weight
 
     def _each_shot(
@@ -109,16 +111,24 @@ class Uniform(Steering):
     def sums(
         self, rows: np.ndarray, traces: np.ndarray, columns: np.ndarray, *grid: np.ndarray
     ) -> np.ndarray:
-        speeds, z = grid[0], np.array(grid[3])
+        return self.read(rows, self.rate, self.t0, traces, columns, grid[0], grid[3])
+
+    def read(
+        self,
+        rows: np.ndarray,
+        rate: float,
+        t0: np.ndarray | float,
+        traces: np.ndarray,
+        columns: np.ndarray,
+        speeds: np.ndarray,
+        z: np.ndarray,
+    ) -> np.ndarray:
+        """`sums` (part, velocity, column, z) of rows with `rate` samples a second, which start at `t0`."""
         sums = np.zeros((self.parts, speeds.size, columns.shape[1], z.size), np.float32)
-        given, limits = (rows, traces, columns, z), (self.t0 * self.rate, self.aperture)
         for first in range(0, speeds.size, self.batch):
-            batch = speeds[first : first + self.batch]
-            if self._is_batched(batch):
-                beams.many_velocities(sums, first, *given, self.rate / batch, *limits)
-            else:
-                for which, speed in enumerate(batch, first):
-                    beams.one_velocity(sums, which, *given, self.rate / speed, *limits)
+            batch = slice(first, first + self.batch)
+            fill = beams.many_velocities if self._is_batched(speeds[batch]) else beams.each_velocity
+            fill(sums[:, batch], rows, traces, columns, z, rate / speeds[batch], t0 * rate, self.aperture)
         return sums
 
 

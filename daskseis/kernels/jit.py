@@ -12,19 +12,26 @@ from daskseis.kernels import allocator, internals
 # Everything in fast maths except the promise of no NaN or infinity, so that tests for those still work.
 _FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": _FAST,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
 allocator.keep_small_buffers()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It is never parallel: Dask owns the cores."""
-    compiled: Any = numba.njit(nogil=True, fastmath=_FAST, error_model="numpy")(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
     internals.keep_on_disk(compiled, function)
     return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small helper into the kernels that call it."""
-    return numba.njit(nogil=True, fastmath=_FAST, error_model="numpy", forceinline=True)(function)
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 def inner(function: Callable[..., Any]) -> Any:
@@ -33,4 +40,4 @@ def inner(function: Callable[..., Any]) -> Any:
     Numba otherwise leaves atomic counts around branches in a helper, which can cost more than its work.
     """
     options = internals.without_reference_counts()
-    return numba.njit(nogil=True, fastmath=_FAST, error_model="numpy", forceinline=True, **options)(function)
+    return numba.njit(forceinline=True, **_OPTIONS, **options)(function)

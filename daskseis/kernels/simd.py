@@ -15,7 +15,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 WINDOW = 2 * LANES
@@ -255,16 +255,20 @@ at_most = _binary(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<="
 
 
 def _define(instruction: str, *operators: Any) -> None:
-    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
+    """Operators are lowered in place. As overloads, each pair of types would be a function to compile."""
 
-    def apply(left: Any, right: Any) -> Any:
-        return operation(left, right)
+    def result(left: Any, right: Any) -> Any:
+        return vector if vector in (left, right) else None
 
-    def implement(left: Any, right: Any) -> Any:
-        return apply if vector in (left, right) else None
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair = (_widen(context, builder, kind, arg) for kind, arg in zip(signature.args, args, strict=True))
+        return getattr(builder, instruction)(*pair, flags=_FLAGS)
 
     for each in operators:
-        overload(each, jit_options={"forceinline": True})(implement)
+        type_callable(each)(lambda context: result)
+        for other in (_VectorType, types.Number, types.Boolean):
+            for kinds in {(_VectorType, other), (other, _VectorType)}:
+                lower_builtin(each, *kinds)(build)
 
 
 _define("fadd", operator.add, operator.iadd)

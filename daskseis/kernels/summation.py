@@ -6,6 +6,7 @@ A method supplies the times and weights, and adds up what it fetches.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,17 @@ def prepare(
     return rows.reshape(*samples.shape[:-1], *rows.shape[1:])
 
 
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line; a vector that straddles two takes twice as long to load."""
+    size = math.prod(shape)
+    room = np.zeros(size + LANES, np.float32)
+    skip = -room.ctypes.data // 4 % LANES
+    return room[skip : skip + size].reshape(shape)
+
+
 @kernel
 def aligned(size: int) -> np.ndarray:
-    """Zeros that start on a cache line; a vector that straddles two takes twice as long to load."""
+    """`aligned_zeros` inside a kernel, where it takes a second to compile."""
     room = np.zeros(size + LANES, np.float32)
     skip = np.int64((64 - room.ctypes.data % 64) % 64) // 4
     return room[skip : skip + size]

@@ -193,7 +193,7 @@ def test_labels(survey):
         ({"velocity": np.nan}, "velocity must be finite"),
         ({"x": []}, "x is empty"),
         ({"z": [5000, 6000]}, "too short to reach"),
-        ({"velocity": 4.5}, "too short to reach"),
+        ({"velocity": 4.5}, "give m/s, not km/s"),
         (
             {"x": np.linspace(0, 600, 10**6), "y": np.arange(10**4), "z": np.arange(10**4)},
             "more than Dask can hold",
@@ -243,3 +243,15 @@ def test_any_cell_size_reads_the_right_samples_up_to_the_ends_of_the_record(cell
     found = ds.beam_power(survey, velocity=velocity, x=x, z=z, measure="amplitude")
     assert expected.max() > 0.04
     np.testing.assert_allclose(found, expected, atol=0.03 if samples == 8 else 0.004)
+
+
+@pytest.mark.parametrize("gain", [1e-24, 1e24])
+def test_semblance_is_the_same_at_any_scale_and_power_says_when_float32_loses_it(gain):
+    survey = record([(300, 0, 200)], source_x=[100.0, 400.0])
+    grid = {"velocity": 4500, "x": [250, 300], "z": [150, 200]}
+    scaled = survey.copy(data=survey.values * np.float32(gain))
+    found = ds.beam_power(scaled.chunk(shot=1), measure="semblance", **grid)
+    np.testing.assert_allclose(found, ds.beam_power(survey, measure="semblance", **grid), atol=1e-4)
+    assert found.values.dtype == np.float32
+    with pytest.warns(ds.DaskseisWarning, match="Divide the survey by its peak"):
+        ds.beam_power(scaled, **grid)

@@ -1,8 +1,12 @@
 """Sums of traces along diffraction curves, t = (|source - p| + |p - receiver|) / v.
 
-All kernels add into ``sums`` (part, velocity, column, z), whose parts are the real beam, then the imaginary
-beam, then the energy, as far as asked for. ``traces`` is (trace, 7): source x, y, z, receiver x, y, z and
-weight. ``columns`` is (2, column): the x and y of each vertical line of the grid.
+Results are (part, velocity, column, z), whose parts are the real beam, then the imaginary beam, then the
+energy, as far as asked for. ``traces`` is (trace, 7): `SOURCE`, `RECEIVER` and `WEIGHT`. ``columns`` is
+(2, column): the x and y of each vertical line of the grid. In plain NumPy, for one part, velocity and point::
+
+    path = norm(traces[:, SOURCE] - point, axis=1) + norm(traces[:, RECEIVER] - point, axis=1)
+    read = [np.interp(at, np.arange(row.size), row) for at, row in zip(PAD + path * rate - start, rows)]
+    total = traces[:, WEIGHT] @ read
 """
 
 from __future__ import annotations
@@ -13,7 +17,21 @@ from daskseis.beamforming.kernels import tiles
 from daskseis.kernels import simd
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
-from daskseis.kernels.summation import PAD, add_fetched, aligned, fetch_close, window_start, window_starts
+from daskseis.kernels.summation import (
+    PAD,
+    add_fetched,
+    aligned_zeros,
+    fetch_close,
+    window_start,
+    window_starts,
+)
+
+SOURCE, RECEIVER, WEIGHT = slice(0, 3), slice(3, 6), 6
+_SOURCE_X, _SOURCE_Y, _SOURCE_Z, _RECEIVER_X, _RECEIVER_Y, _RECEIVER_Z = range(6)
+# Kernels get two more columns: where time zero lies in the row, and the number of the trace's source.
+_ZERO, _SHOT = 7, 8
+_COINCIDE = -1
+"""In place of a source's number, where it is at the receiver."""
 
 _TILE, _SMALL_TILE = 150, 28
 """Sides of tiles: with many velocities, enough to repay the tables; with one, in the first cache."""
@@ -23,51 +41,201 @@ _GROUP = 8
 _ROW = 2 * LANES
 
 
-@kernel
-def one_velocity(
+def _described(traces: np.ndarray, start: np.ndarray | float) -> np.ndarray:
+    described = np.zeros((len(traces), _SHOT + 1), np.float32)
+    described[:, :_ZERO], described[:, _ZERO] = traces, PAD - start
+    described[1:, _SHOT] = (traces[1:, SOURCE] != traces[:-1, SOURCE]).any(axis=1).cumsum()
+    described[(traces[:, SOURCE] == traces[:, RECEIVER]).all(axis=1), _SHOT] = _COINCIDE
+    return described
+
+
+def each_velocity(
     sums: np.ndarray,
-    which: int,
     rows: np.ndarray,
     traces: np.ndarray,
     columns: np.ndarray,
     z: np.ndarray,
-    rate: float,
-    start: float,
+    rates: np.ndarray,
+    start: np.ndarray | float,
     aperture: float,
 ) -> None:
-    """Fill velocity number `which`. A path of length d is read at position ``d * rate - start``."""
-    parts = sums.shape[0]
-    limit, shift = np.float32(aperture**2), np.float32(PAD - start)
-    for tile in tiles.cut(columns.shape[1], z.size, _SMALL_TILE):
-        points = tiles.list_points(columns, z, tile)
-        box, size, centres = tiles.bounds(points), points.shape[1], tiles.patch_centres(points)
-        total, leg = aligned(parts * size).reshape(parts, size), aligned(size)
-        centre_leg, windows = aligned(centres.shape[1]), aligned(centres.shape[1]).view(np.int32)
-        known = -1
+    """Fill `sums` velocity by velocity. A path of length d is read at position ``d * rate - start``."""
+    points, edges, boxes, cells = tiles.cut(columns, z, _SMALL_TILE)
+    patches, longest = cells.size // LANES, int(np.diff(edges).max())
+    centres = np.zeros((3, patches + LANES), np.float32)
+    centres[:, :patches] = (points[:, ::LANES] + points[:, LANES - 1 :: LANES]) / 2
+    room = longest // LANES + LANES
+    scratch = *(aligned_zeros(size) for size in (longest, room)), np.zeros(room, np.int32)
+    described, limit = _described(traces, start), np.float32(aperture**2)
+    slots = np.empty(columns.shape[1] * z.size, np.intp)
+    slots[cells] = np.arange(cells.size)
+    for which, rate in enumerate(rates):
+        total = aligned_zeros(len(sums), cells.size)
+        _sum_one(total, rows, described, points, centres, edges, boxes, np.float32(rate), limit, *scratch)
+        for part, values in zip(sums, total, strict=True):
+            np.take(values, slots.reshape(-1, z.size), out=part[which], mode="clip")
+
+
+@kernel
+def _sum_one(
+    total: np.ndarray,
+    rows: np.ndarray,
+    traces: np.ndarray,
+    points: np.ndarray,
+    centres: np.ndarray,
+    edges: np.ndarray,
+    boxes: np.ndarray,
+    rate: float,
+    limit: float,
+    leg: np.ndarray,
+    centre_leg: np.ndarray,
+    windows: np.ndarray,
+) -> None:
+    for tile in range(len(boxes)):
+        first, size, known = edges[tile], edges[tile + 1] - edges[tile], np.float32(_COINCIDE)
+        patches = size // LANES
         for trace in range(len(traces)):
-            near, across = tiles.reach(box, traces, trace, 3, 3)[0], tiles.reach(box, traces, trace, 3, 2)[0]
-            earliest = (near + tiles.reach(box, traces, trace, 0, 3)[0]) * rate + shift
-            if earliest > rows.shape[2] or across > aperture:
+            x, y, z = traces[trace, _RECEIVER_X], traces[trace, _RECEIVER_Y], traces[trace, _RECEIVER_Z]
+            source = traces[trace, _SOURCE_X], traces[trace, _SOURCE_Y], traces[trace, _SOURCE_Z]
+            weight, zero, shot = traces[trace, WEIGHT], traces[trace, _ZERO], traces[trace, _SHOT]
+            near, across = tiles.gap(boxes, tile, x, y, z)
+            near += tiles.gap(boxes, tile, source[0], source[1], source[2])[0]
+            if near * rate + zero > rows.shape[2] or across > limit:
                 continue
-            coincide = tiles.same_place(traces, trace, 0, trace, 3)
-            if not coincide and (known < 0 or not tiles.same_place(traces, trace, 0, known, 0)):
-                tiles.source_leg(points, traces, trace, leg)
-                tiles.source_leg(centres, traces, trace, centre_leg)
-                known = trace
-            x, y, depth, weight = traces[trace, 3], traces[trace, 4], traces[trace, 5], traces[trace, 6]
+            coincide = shot == _COINCIDE
+            if not coincide and shot != known:
+                _source_leg(leg, points, first, size, source)
+                _source_leg(centre_leg, centres, first // LANES, patches, source)
+                known = shot
             # Knowing each patch's window beforehand, the reads need not wait for its square roots.
-            for slot in range(0, windows.size, LANES):
-                back = tiles.distance(centres, slot, x, y, depth)[0]
-                middle = (back + (back if coincide else simd.load(centre_leg, slot))) * rate + shift
-                simd.store_whole(windows, slot, window_starts(rows, middle))
-            for patch in range(size // LANES):
+            for patch in range(0, patches, LANES):
+                back = tiles.distance(centres, first // LANES + patch, x, y, z)[0]
+                middle = (back + (back if coincide else simd.load(centre_leg, patch))) * rate + zero
+                simd.store_whole(windows, patch, window_starts(rows, middle))
+            for patch in range(patches):
                 slot = patch * LANES
-                back, level = tiles.distance(points, slot, x, y, depth)
-                position = (back + (back if coincide else simd.load(leg, slot))) * rate + shift
+                back, level = tiles.distance(points, first + slot, x, y, z)
+                position = (back + (back if coincide else simd.load(leg, slot))) * rate + zero
                 share = simd.at_most(level, limit) * weight
-                add_fetched(total, slot, rows, trace, position, windows[patch], share)
-        for part in range(parts):
-            tiles.put(sums[part, which : which + 1], tile, total[part], 0, 1)
+                add_fetched(total, first + slot, rows, trace, position, windows[patch], share)
+
+
+@inner
+def _source_leg(out: np.ndarray, points: np.ndarray, first: int, size: int, source: tuple) -> None:
+    for slot in range(0, size, LANES):
+        simd.store(out, slot, tiles.distance(points, first + slot, source[0], source[1], source[2])[0])
+
+
+def many_velocities(
+    sums: np.ndarray,
+    rows: np.ndarray,
+    traces: np.ndarray,
+    columns: np.ndarray,
+    z: np.ndarray,
+    rates: np.ndarray,
+    start: np.ndarray | float,
+    aperture: float,
+) -> None:
+    """`each_velocity` for up to 32 velocities at once, or up to 16 if the traces are analytic.
+
+    Path length does not depend on velocity. So each trace is resampled into a table [path length, velocity];
+    one square root per point and trace then serves every velocity, and the inner loop is contiguous.
+    """
+    density = rates.max()  # One table row per prepared sample at the slowest velocity.
+    lanes = np.ones(_ROW, np.float32)
+    lanes.reshape(rows.shape[1], -1)[:, : rates.size] = rates / density
+    described = _described(traces, start)
+    silent = (rows.shape[2] - described[:, _ZERO]) * (density / rates.min()) + 2 * PAD  # Zeros from here on.
+    points, edges, boxes, cells = tiles.cut(columns, z, _TILE)
+    for box, first, end in zip(boxes, edges, edges[1:], strict=False):
+        near, far = (each.sum(axis=1) for each in tiles.reach(box, traces[:, :WEIGHT].reshape(-1, 2, 3)))
+        used = near * density < silent
+        if aperture < np.inf:
+            used &= tiles.reach(box[:, :2], traces[:, _RECEIVER_X:_RECEIVER_Z])[0] <= aperture
+        lowest = (near[used] * density).astype(np.int64) - 1
+        lengths = np.minimum(far * density, silent)[used].astype(np.int64) + 3 - lowest
+        room, size = int(lengths.max(initial=0)), end - first
+        total, energy = aligned_zeros(size, _ROW), aligned_zeros(size, LANES) if len(sums) > 2 else None
+        _sum_many(
+            total,
+            energy,
+            rows,
+            described,
+            np.column_stack([np.flatnonzero(used), lowest, lengths]),
+            points,
+            first,
+            lanes,
+            np.float32(density),
+            np.float32(aperture**2),
+            aligned_zeros(_GROUP, room, _ROW),
+            aligned_zeros(room + 2 + LANES, LANES),
+            aligned_zeros(size),
+            aligned_zeros(_GROUP * LANES).view(np.int32),
+            aligned_zeros(_GROUP * _ROW),
+        )
+        for part, (values, lane) in zip(sums, [(total, 0), (total, LANES), (energy, 0)], strict=False):
+            _put(part.reshape(rates.size, -1), cells[first:end], values, lane)
+
+
+@kernel
+def _sum_many(
+    total: np.ndarray,
+    energy: np.ndarray | None,
+    rows: np.ndarray,
+    traces: np.ndarray,
+    spans: np.ndarray,
+    points: np.ndarray,
+    first: int,
+    lanes: np.ndarray,
+    density: float,
+    limit: float,
+    table: np.ndarray,
+    raw: np.ndarray,
+    leg: np.ndarray,
+    index: np.ndarray,
+    shares: np.ndarray,
+) -> None:
+    """`spans` lists traces, each with the path number of its table's first row, and the count of rows."""
+    room, size, head, known = table.shape[1], len(total), 0, np.float32(_COINCIDE)
+    while head < len(spans):
+        # A group of traces shares a source, or each has its receiver at its source.
+        trace, count = spans[head, 0], 0
+        shot = traces[trace, _SHOT]
+        coincide = shot == _COINCIDE
+        if not coincide and shot != known:
+            source = traces[trace, _SOURCE_X], traces[trace, _SOURCE_Y], traces[trace, _SOURCE_Z]
+            _source_leg(leg, points, first, size, source)
+            known = shot
+        while count < _GROUP and head + count < len(spans) and traces[spans[head + count, 0], _SHOT] == shot:
+            trace, lowest, length = spans[head + count, 0], spans[head + count, 1], spans[head + count, 2]
+            for half in range(2):
+                row, at = (
+                    trace * rows.shape[1] + half * (rows.shape[1] - 1),
+                    count * room * _ROW + half * LANES,
+                )
+                _tabulate(
+                    table, at, raw, rows, row, lanes, half * LANES, traces[trace, _ZERO], lowest, length
+                )
+            count += 1
+        for at in range(count * _ROW, _GROUP * _ROW, LANES):
+            simd.store(shares, at, simd.splat(0))
+        for slot in range(0, size, LANES):
+            out = simd.load(leg, slot)
+            for m in range(count):
+                trace = spans[head + m, 0]
+                x, y, z = traces[trace, _RECEIVER_X], traces[trace, _RECEIVER_Y], traces[trace, _RECEIVER_Z]
+                back, level = tiles.distance(points, first + slot, x, y, z)
+                position = (back + (back if coincide else out)) * density - spans[head + m, 1]
+                position = simd.minimum(simd.maximum(position, 0), spans[head + m, 2] - 2)
+                whole, weight = simd.floor(position), simd.at_most(level, limit) * traces[trace, WEIGHT]
+                following = (position - whole) * weight
+                simd.store_whole(index, m * LANES, (whole + m * room) * _ROW)
+                simd.store(shares, m * _ROW, weight - following)
+                simd.store(shares, m * _ROW + LANES, following)
+            _add_rows(total, slot * _ROW, table, index, shares)
+            if energy is not None:
+                _add_energy(energy, slot * LANES, table, index, shares)
+        head += count
 
 
 @inner
@@ -78,18 +246,19 @@ def _tabulate(
     rows: np.ndarray,
     row: int,
     rates: np.ndarray,
-    shift: float,
+    skip: int,
+    zero: float,
     first: int,
     count: int,
 ) -> None:
-    """Write `count` table rows, from path number `first`, for sixteen of the lanes. `raw` is scratch room."""
+    """Write `count` table rows, from path number `first`, for the sixteen `rates` after `skip`."""
     # Neighbouring paths read neighbouring samples, and neighbouring velocities do not.
     for step in range(0, count + 2, LANES):
         paths = simd.lane_numbers() + (first - 1 + step)
         for lane in range(LANES):
-            window = window_start(rows, (first + step + LANES // 2) * rates[lane] + shift)
-            values = fetch_close(rows, row, paths * rates[lane] + shift, window)
-            simd.store(raw, (step + lane) * LANES, values)
+            rate = rates[skip + lane]
+            window = window_start(rows, (first + step + LANES // 2) * rate + zero)
+            simd.store(raw, (step + lane) * LANES, fetch_close(rows, row, paths * rate + zero, window))
         simd.transpose(raw, step * LANES)
     before, here = simd.load(raw, 0), simd.load(raw, LANES)
     for step in range(count):
@@ -135,101 +304,31 @@ def _add_energy(
 
 
 @kernel
-def many_velocities(
-    sums: np.ndarray,
-    which: int,
-    rows: np.ndarray,
-    traces: np.ndarray,
-    columns: np.ndarray,
-    z: np.ndarray,
-    rate: np.ndarray,
-    start: float,
-    aperture: float,
-) -> None:
-    """Fill up to 32 velocities from number `which`, or up to 16 if the traces are analytic.
+def _put(grids: np.ndarray, cells: np.ndarray, values: np.ndarray, skip: int) -> None:
+    """Copy `values` (slot, lane), from lane `skip` on, to `grids` (lane, cell)."""
+    for first in range(0, len(cells), LANES):
+        for lane in range(len(grids)):
+            for slot in range(first, first + LANES):
+                grids[lane, np.uint32(cells[slot])] = values[slot, skip + lane]
 
-    Path length does not depend on velocity. So each trace is resampled into a table [path length, velocity];
-    one square root per point and trace then serves every velocity, and the inner loop is contiguous.
-    """
-    parts, analytic = sums.shape[0], rows.shape[1] == 2
-    # One table row per prepared sample at the slowest velocity.
-    density = rate.max()
-    rates = np.ones(_ROW, np.float32)
-    for lane in range(rate.size):
-        rates[lane] = rate[lane] / density
-        if analytic:
-            rates[LANES + lane] = rates[lane]
-    limit, shift = np.float32(aperture**2), np.float32(PAD - start)
-    silent = int((rows.shape[2] + start) * density / rate.min()) + 2  # From this row on, all are zero.
-    index, shares = aligned(_GROUP * LANES).view(np.int32), aligned(_GROUP * _ROW)
-    members = np.zeros((_GROUP, 8), np.float32)
 
-    for tile in tiles.cut(columns.shape[1], z.size, _TILE):
-        points = tiles.list_points(columns, z, tile)
-        box, size = tiles.bounds(points), points.shape[1]
-        diagonal = np.sqrt(sum([(box[1, axis] - box[0, axis]) ** 2 for axis in range(3)]))
-        room = max(min(int(2 * diagonal * density), silent), 0) + 6
-        table, total = aligned(_GROUP * room * _ROW), aligned(size * _ROW)
-        energy, leg = aligned(size * LANES if parts > 2 else 0), aligned(size)
-        raw, trace, known = aligned((room + 2 + LANES) * LANES), 0, -1
-        while trace < len(traces):
-            # Gather traces that share a source, or that each have their receiver at their source.
-            count, coincide = 0, False
-            while count < _GROUP and trace < len(traces):
-                near, far = tiles.reach(box, traces, trace, 3, 3)
-                source_near, source_far = tiles.reach(box, traces, trace, 0, 3)
-                first = int(min((near + source_near) * density, silent)) - 1
-                if first < silent - 1 and tiles.reach(box, traces, trace, 3, 2)[0] <= aperture:
-                    together = tiles.same_place(traces, trace, 0, trace, 3)
-                    same_source = known >= 0 and tiles.same_place(traces, trace, 0, known, 0)
-                    if count and not (together if coincide else same_source):
-                        break
-                    if count == 0:
-                        coincide = together
-                        if not together and not same_source:
-                            tiles.source_leg(points, traces, trace, leg)
-                            known = trace
-                    length = min(int(min((far + source_far) * density, silent)) + 3 - first, room)
-                    for half in range(2):
-                        row = 2 * trace + half if analytic else trace
-                        at = count * room * _ROW + half * LANES
-                        _tabulate(table, at, raw, rows, row, rates[half * LANES :], shift, first, length)
-                    for field in range(4):
-                        members[count, field] = traces[trace, 3 + field]
-                    members[count, 4], members[count, 5] = first, length - 2
-                    count += 1
-                trace += 1
-            shares[:] = 0
-            index[:] = 0
-            for slot in range(0, size if count else 0, LANES):
-                out = simd.load(leg, slot)
-                for m in range(count):
-                    back, level = tiles.distance(points, slot, members[m, 0], members[m, 1], members[m, 2])
-                    position = (back + (back if coincide else out)) * np.float32(density) - members[m, 4]
-                    position = simd.minimum(simd.maximum(position, 0), members[m, 5])
-                    whole, weight = simd.floor(position), simd.at_most(level, limit) * members[m, 3]
-                    following = (position - whole) * weight
-                    simd.store_whole(index, m * LANES, (whole + m * room) * _ROW)
-                    simd.store(shares, m * _ROW, weight - following)
-                    simd.store(shares, m * _ROW + LANES, following)
-                _add_rows(total, slot * _ROW, table, index, shares)
-                if parts > 2:
-                    _add_energy(energy, slot * LANES, table, index, shares)
-        for part in range(parts):
-            source, width = (energy, LANES) if part == 2 else (total, _ROW)
-            tiles.put(sums[part, which : which + rate.size], tile, source, (part == 1) * LANES, width)
+def weight_within(traces: np.ndarray, columns: np.ndarray, aperture: float) -> np.ndarray:
+    """For each column, the summed weight of the traces whose receivers are within the aperture."""
+    if aperture == np.inf:
+        return np.full(columns.shape[1], traces[:, WEIGHT].sum(dtype=np.float64), np.float32)
+    total = np.zeros(columns.shape[1], np.float32)
+    _weigh(total, traces, columns, np.float32(aperture**2))
+    return total
 
 
 @kernel
-def weight_within(traces: np.ndarray, columns: np.ndarray, aperture: float) -> np.ndarray:
-    """For each column, the summed weight of the traces whose receivers are within the aperture."""
-    total, limit = np.zeros(columns.shape[1], np.float32), np.float32(aperture**2)
+def _weigh(total: np.ndarray, traces: np.ndarray, columns: np.ndarray, limit: float) -> None:
     for trace in range(len(traces)):
-        x, y, weight = traces[trace, 3], traces[trace, 4], traces[trace, 6]
+        x, y, weight = traces[trace, _RECEIVER_X], traces[trace, _RECEIVER_Y], traces[trace, WEIGHT]
         for column in range(columns.shape[1]):
-            if (columns[0, column] - x) ** 2 + (columns[1, column] - y) ** 2 <= limit:
+            east, north = columns[0, column] - x, columns[1, column] - y
+            if east * east + north * north <= limit:
                 total[column] += weight
-    return total
 
 
 @kernel
@@ -266,15 +365,13 @@ def measure(sums: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
     """Amplitude, power or semblance, by the number of parts; `scale` (column) turns sums into means."""
     for which in range(sums.shape[1]):
         for column in range(sums.shape[2]):
-            real, line, factor = sums[0, which, column], out[which, column], scale[column]
-            if len(sums) == 1:
-                for k in range(line.size):
-                    line[k] = real[k] * factor
-                continue
-            imaginary = sums[1, which, column]
-            for k in range(line.size):
-                line[k] = (real[k] * factor) ** 2 + (imaginary[k] * factor) ** 2
-            if len(sums) == 3:
-                energy = sums[2, which, column]
-                for k in range(line.size):
-                    line[k] = min(line[k] / (energy[k] * factor), 1) if energy[k] * factor > 0 else 0
+            factor = scale[column]
+            for k in range(sums.shape[3]):
+                value = sums[0, which, column, k] * factor
+                if len(sums) > 1:
+                    imaginary = sums[1, which, column, k] * factor
+                    value = value * value + imaginary * imaginary
+                if len(sums) > 2:
+                    energy = sums[2, which, column, k] * factor
+                    value = value / energy if energy > value else np.float32(energy > 0)
+                out[which, column, k] = value
