@@ -57,12 +57,14 @@ from .interferometry import virtual_sources as virtual_sources
 from .io import load as load
 from .io import open_survey as open_survey
 from .io import save as save
+from .io import write_geojson as write_geojson
 from .io import write_segy as write_segy
 from .refraction import dipping_refractors as dipping_refractors
 from .refraction import first_breaks as first_breaks
 from .refraction import layer_thickness as layer_thickness
 from .refraction import refraction_beams as refraction_beams
 from .refraction import refraction_scan as refraction_scan
+from .refraction import refraction_statics as refraction_statics
 from .refraction import refractor_section as refractor_section
 from .refraction import refractors as refractors
 from .refraction import write_first_breaks as write_first_breaks
