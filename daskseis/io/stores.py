@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import json
+import hashlib
+import itertools
+import math
 import os
 import uuid
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +20,21 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from daskseis import arguments, masks
 from daskseis.errors import DaskseisError
-from daskseis.graphs import blocks
+from daskseis.graphs import blocks, notes
 from daskseis.io import layout
+from daskseis.io.locations import Location
 from daskseis.io.outputs import finish, replacing
 
 NETCDF = (".nc", ".nc4", ".netcdf")
 _HDF5 = b"\x89HDF"
-_IDENTITY = "daskseis_id"
+IDENTITY = "daskseis_id"
+_MASKED = "daskseis_masked"
+JOB = "daskseis_job"
+"""The subgroup in which a job keeps its records."""
+OWN = "daskseis_"
+"""How the names of variables start that a job keeps for itself, and that `load` leaves out."""
 
 
 def save(result: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -43,13 +52,14 @@ def save(result: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, ove
     ...     load(f"{folder}/power.zarr").identical(power)
     True
     """
+    overwrite = arguments.flag("overwrite", overwrite)
     where = _local(os.fspath(path))
     suffix = Path(where.rstrip("/")).suffix.lower()
     if suffix != ".zarr" and suffix not in NETCDF:
         hint = "Use write_segy for SEG-Y." if suffix in (".sgy", ".segy") else "Choose one of those."
         raise DaskseisError(f"{path}: the name must end in .zarr (Zarr) or .nc (NetCDF). {hint}")
     # The identity tells this store from an earlier one of the same name.
-    stored = layout.to_stored(result).assign_attrs({_IDENTITY: uuid.uuid4().hex})
+    stored = as_stored(result).assign_attrs({IDENTITY: uuid.uuid4().hex})
     if suffix == ".zarr" and "://" in where:
         _save_remote(stored, where, overwrite)
         return
@@ -59,6 +69,14 @@ def save(result: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, ove
         else:
             marked = stored.assign_attrs({layout.COMPLETE: 1})  # NetCDF has no booleans.
             finish(marked.to_netcdf(partial, engine="h5netcdf", compute=False))
+
+
+def as_stored(result: xr.DataArray | xr.Dataset, *, complete: bool = True) -> xr.Dataset:
+    """`layout.to_stored`, with a mark if it may hold masked traces, which `load` then has looked for."""
+    stored = layout.to_stored(result, complete=complete)
+    traces = [each for each in stored.data_vars.values() if each.sizes.get("time") and each.dtype.kind == "f"]
+    masked = any(masks.may_be_masked(e) if e.chunks else np.isnan(e.isel(time=0)).any() for e in traces)
+    return stored.assign_attrs({_MASKED: 1}) if masked else stored
 
 
 def _local(where: str) -> str:
@@ -111,42 +129,55 @@ def _save_remote(stored: xr.Dataset, url: str, overwrite: bool) -> None:
 
 
 def is_store(path: str | os.PathLike[str]) -> bool:
-    """Whether `path` is for `load`: a URL, a Zarr folder or an HDF5 file."""
-    where = Path(path).expanduser()
-    if "://" in os.fspath(path):
+    """Whether `path` is for `load`: a Zarr store, here or at a URL, or an HDF5 file."""
+    where = Location.of(path)
+    if where.remote and where.suffix.lower() == ".zarr":
         return True
-    if os.path.isfile(where):
-        with where.open("rb") as file:
+    if not where.remote and os.path.isfile(where):
+        with open(where, "rb") as file:
             return file.read(4) == _HDF5
-    return any(os.path.exists(where / mark) for mark in ("zarr.json", ".zgroup"))
+    return any((where / mark).exists() for mark in ("zarr.json", ".zgroup"))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Open what `save` or a command wrote, as the DataArray or Dataset that it was.
 
     Values stay on disk, in Dask chunks; coordinates are in memory. `path` is a Zarr store, which may be an
-    fsspec URL, or a NetCDF file. An unfinished store is refused, and so is one from a newer daskseis.
+    fsspec URL, or a NetCDF file. A store that is unfinished, lacks a chunk, or is from a newer daskseis is
+    refused, and so is reading one that has changed since it was loaded.
     """
-    where = _local(os.fspath(path))
-    stamp = None
-    if "://" in where:
-        if Path(where).suffix.lower() in (*NETCDF, ".sgy", ".segy", ".su", ".sg2", ".seg2"):
-            raise DaskseisError(f"{path}: only Zarr stores can be read from a URL. Copy the file here first.")
-        _filesystem(where)
-    else:
-        found = Path(where).expanduser().resolve()
-        if not found.exists():
-            raise DaskseisError(f"{path} does not exist. Check the name.")
-        if not is_store(found):
-            raise DaskseisError(
-                f"{path} is neither a Zarr store nor a NetCDF-4 file. Use open_survey for SEG-Y, SU and "
-                "SEG-2."
-            )
-        where, stamp = str(found), _stamp(str(found))
-    engine = "h5netcdf" if os.path.isfile(where) else "zarr"
+    stored = open_stored(path)
+    own = [name for name in stored.data_vars if str(name).startswith(OWN)]
+    return layout.from_stored(stored.drop_vars(own), os.fspath(path))
+
+
+def open_stored(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The Dataset in a store, as it was written, with lazy values."""
+    from daskseis.io.finding import is_saved
+
+    where = Location.of(path)
+    is_file = os.path.isfile(where)
+    if where.remote and where.suffix.lower() in (*NETCDF, ".sgy", ".segy", ".su", ".sg2", ".seg2"):
+        raise DaskseisError(f"{path}: load reads only Zarr from a URL. Use open_survey for field files.")
+    if not where.exists():
+        raise DaskseisError(f"{path} does not exist. Check the name.")
+    if not is_store(where):
+        raise DaskseisError(
+            f"{path} is neither a Zarr store nor a NetCDF-4 file. Use open_survey for SEG-Y, SU and SEG-2."
+        )
+    if is_file and not is_saved(str(where)):
+        raise DaskseisError(f"{path} is HDF5 that daskseis did not write. Use open_survey for fibre records.")
+    files = contents(where)
     try:
         with _quiet_zarr():
-            stored = xr.open_dataset(where, engine=engine, chunks=None, cache=False, decode_timedelta=False)
+            stored = xr.open_dataset(
+                str(where),
+                engine="h5netcdf" if is_file else "zarr",
+                chunks=None,
+                cache=False,
+                decode_timedelta=False,
+                **({"storage_options": {"use_listings_cache": False}} if where.remote else {}),
+            )
             layout.check(stored.attrs, os.fspath(path))
             for coordinate in stored.coords.variables.values():
                 coordinate.load()
@@ -156,72 +187,99 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise DaskseisError(
             f"{path} cannot be opened; it is missing, cut short or damaged ({error})."
         ) from None
-    token = tokenize(where, stamp, sorted(map(repr, stored.attrs.items())))
+    read = notes.Inputs({str(where): summary(files)})
+    label = f"{masks.MASKED}_load" if stored.attrs.get(_MASKED) else "load"
     for name in list(stored.data_vars):
         variable = stored.variables[name]
-        if variable.size and variable.dtype.kind in "biufc":
-            chunks = variable.encoding.get("chunks") or _rows(variable)
-            values = _Values(variable, where, stamp, _marks(stored.attrs))
-            meta = np.empty((0,) * variable.ndim, variable.dtype)
-            lazy = da.from_array(values, chunks, f"load-{tokenize(token, name)}", meta=meta, fancy=False)
-            if stamp is not None and engine == "zarr" and _IDENTITY in stored.attrs:
-                _require_chunks(Path(where, str(name)), lazy.npartitions)
-            stored[name] = variable.copy(deep=False, data=lazy)
-        else:
+        if not variable.size or variable.dtype.kind not in "biufc":
             variable.load()
+            continue
+        chunks = variable.encoding.get("chunks") or _rows(variable)
+        count = math.prod(map(len, da.core.normalize_chunks(chunks, variable.shape)))
+        own = {key: stamp for key, stamp in files.items() if is_file or key.startswith(f"{name}/")}
+        if not is_file and IDENTITY in stored.attrs and len(own) - 1 < count:
+            # Zarr takes a chunk that is missing for one that is empty.
+            raise DaskseisError(
+                f"{where / str(name)} holds {len(own) - 1} of its {count} chunks. "
+                "Copy or write the store again."
+            )
+        values = _Values(variable, where, "" if is_file else str(name), own)
+        meta = np.empty((0,) * variable.ndim, variable.dtype)
+        lazy = da.from_array(values, chunks, f"{label}-{tokenize(read.stamps, name)}", meta=meta, fancy=False)
+        stored[name] = variable.copy(deep=False, data=notes.attach(lazy, read))
     stored.close()  # Tasks open the file again; meanwhile it may be replaced, also on Windows.
-    return layout.from_stored(stored, os.fspath(path))
+    return stored
 
 
-def _stamp(where: str) -> int:
-    """When a file, or the root of a store, was last written."""
-    root = Path(where, "zarr.json")
-    return os.stat(root if os.path.exists(root) else where).st_mtime_ns
+def contents(where: Location) -> dict[str, tuple[int, Any]]:
+    """The size and stamp of each file of a store, less a job's records. A lone file has the name ""."""
+    if os.path.isfile(where) or (where.remote and where.suffix.lower() != ".zarr" and not where.stamps()):
+        return {"": stamp} if (stamp := where.stamp()) else {}
+    return {name: stamp for name, stamp in where.stamps().items() if not name.startswith(f"{JOB}/")}
 
 
-def _marks(attrs: Mapping[Any, Any]) -> dict[str, str]:
-    return {key: str(value) for key, value in attrs.items() if key.startswith("daskseis_")}
+def summary(files: Mapping[str, tuple[int, Any]]) -> list[Any]:
+    """One size and one stamp for the `contents` of a store, so that an edit to any chunk shows."""
+    if "" in files:
+        return list(files[""])
+    digest = hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()
+    return [sum(size for size, _ in files.values()), digest[:24]]
 
 
-def _require_chunks(array: Path, expected: int) -> None:
-    """Zarr takes a chunk that is missing for one that is empty."""
-    found = sum(len(files) for _, _, files in os.walk(array)) - 1
-    if found < expected:
-        raise DaskseisError(f"{array} holds {found} of its {expected} chunks. Copy or write the store again.")
-
-
-@dataclass(frozen=True, eq=False)
 class _Values:
-    """A stored variable, which refuses to be read once its store has been replaced or removed."""
+    """A stored variable, which refuses to be read from a file that has changed since it was loaded."""
 
-    variable: xr.Variable
-    where: str
-    stamp: int | None
-    marks: dict[str, str]
+    def __init__(self, variable: xr.Variable, where: Location, name: str, files: Mapping[str, Any]) -> None:
+        self.variable, self.where, self.name = variable, where, name
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+        self.lengths = variable.encoding.get("chunks") or ()
+        # Every task carries this, so each chunk has only a checksum of its stamp.
+        counts = [-(-size // length) for size, length in zip(self.shape, self.lengths, strict=False)]
+        chunked = (
+            bool(name) and len(counts) == self.ndim and any(key.startswith(f"{name}/c") for key in files)
+        )
+        self.marks = np.zeros(counts, np.uint32) if chunked else None
+        for index in np.ndindex(*counts) if self.marks is not None else ():
+            self.marks[index] = _mark(files.get(self._file(index)))  # type: ignore[index]
+        self.first = next((key for key in files if key.endswith(("zarr.json", ".zarray"))), "")
+        self.mark = _mark(files.get(self.first))
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("shape", "dtype", "ndim"):
-            raise AttributeError(name)
-        return getattr(self.variable, name)
+    def _file(self, index: tuple[int, ...]) -> str:
+        return "/".join([self.name, "c", *map(str, index)])
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        if not self._unchanged():
-            raise DaskseisError(f"{self.where} has changed since it was loaded, or is gone. Load it again.")
         try:
-            return self.variable[key].values
+            self._check(key)
+            values = self.variable[key].values
+            self._check(key)
+        except DaskseisError:
+            raise
         except (OSError, ValueError, RuntimeError) as error:
             raise DaskseisError(
                 f"{self.where} is damaged or out of reach ({error}). Copy it again."
             ) from None
+        return values
 
-    def _unchanged(self) -> bool:
-        try:
-            if self.stamp is None or _stamp(self.where) == self.stamp:
-                return True
-            root = json.loads(Path(self.where, "zarr.json").read_bytes())
-        except (OSError, ValueError):
-            return False
-        return bool(self.marks) and _marks(root.get("attributes", {})) == self.marks
+    def _check(self, key: Any) -> None:
+        expected = {self.first: self.mark}
+        if self.marks is not None:
+            given = key if isinstance(key, tuple) else (key,)
+            spans = [
+                np.unique(np.arange(size)[part] // length).tolist()
+                for size, length, part in itertools.zip_longest(
+                    self.shape, self.lengths, given, fillvalue=slice(None)
+                )
+            ]
+            expected = {self._file(index): self.marks[index] for index in itertools.product(*spans)}
+        for name, mark in expected.items():
+            if _mark((self.where / name if name else self.where).stamp()) != mark:
+                raise DaskseisError(
+                    f"{self.where} has changed since it was loaded, or is gone. Load it again."
+                )
+
+
+def _mark(stamp: Any) -> int:
+    return zlib.crc32(repr(stamp).encode())
 
 
 def _rows(variable: xr.Variable) -> tuple[Any, ...]:
