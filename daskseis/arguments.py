@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskseis.errors import DaskseisError
+from daskseis.errors import DaskseisError, warn
 
 # Halfway, as a ratio, between a right value and one that is a thousand times off.
 _SLIP = 1000**0.5
@@ -149,14 +151,40 @@ def velocities(name: str, values: ArrayLike, record: Any, *, each: bool = False)
     array = numbers(name, values)
     if array.min() <= 0:
         raise DaskseisError(f"{name} must be above zero, but holds {array.min():g} m/s.")
-    speed, length = float(array.min() if each else array.max()), _record_length(record)
-    spacing, distance = _scales(record)
-    if speed * length < (distance if speed < _SLOWEST else spacing / _SLIP):
-        raise DaskseisError(
-            f"{name} is {speed:g} m/s, at which a wave travels {speed * length:.3g} m in the whole record of "
-            f"{length:.4g} s, among traces {spacing:.3g} m apart. Check the units: give m/s, not km/s."
-        )
+    Reach.of(record).require(name, float(array.min() if each else array.max()))
     return array
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What `velocities` judges by, small enough to go to a task that has lazy velocities to judge."""
+
+    length: float
+    spacing: float
+    distance: float
+
+    @classmethod
+    def of(cls, record: Any) -> Reach:
+        """Measure a survey, gathers or a section."""
+        return cls(_record_length(record), *_scales(record))
+
+    def require(self, name: str, speed: float) -> None:
+        """Refuse a `speed` that cannot be m/s."""
+        if speed * self.length < (self.distance if speed < _SLOWEST else self.spacing / _SLIP):
+            raise DaskseisError(
+                f"{name} is {speed:g} m/s, at which a wave travels {speed * self.length:.3g} m in the whole "
+                f"record of {self.length:.4g} s, among traces {self.spacing:.3g} m apart. Check the units: "
+                "give m/s, not km/s."
+            )
+
+
+@contextlib.contextmanager
+def as_warning() -> Iterator[None]:
+    """Within this, a guard warns and does not refuse: for a value that is doubtful, but has a meaning."""
+    try:
+        yield
+    except DaskseisError as error:
+        warn(str(error))
 
 
 def _scales(record: Any) -> tuple[float, float]:

@@ -8,9 +8,12 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from daskseis.errors import DaskseisError
+from daskseis.errors import DaskseisError, warn
 from daskseis.lines import Line as Line
-from daskseis.survey import DIMS, RECEIVER, SOURCE, sampling, survey_line
+from daskseis.survey import DIMS, RECEIVER, SOURCE, live_traces, sampling, survey_line
+
+# Moveout of this share of the time puts a reflector too deep by as much, which no section can bear.
+_MOST_MOVEOUT = 0.05
 
 
 def require_positions(survey: xr.DataArray, purpose: str) -> None:
@@ -59,17 +62,23 @@ def fit_line(survey: xr.DataArray | xr.Dataset) -> Line:
     return survey_line(survey)
 
 
-def require_zero_offset(survey: xr.DataArray, velocity: float, purpose: str) -> None:
+def require_zero_offset(traces: xr.DataArray, velocity: float, purpose: str) -> None:
     """Refuse a section whose sources and receivers are too far apart to be taken as one point.
 
-    They are if, at the slowest `velocity`, moveout halfway down the record is over a sample.
+    `traces` is a standard survey, or has ``offset``. Moveout is judged halfway down the record, at the
+    slowest `velocity`. Where it is over a sample but small, as with a radar's two antennas, this warns.
     """
-    t0, dt = sampling(survey)
-    offset = float(distance(survey).values[survey["live"].values].max(initial=0))
-    middle = max(t0 + dt * survey.sizes["time"] / 2, 0)
+    t0, dt = sampling(traces)
+    offsets = traces["offset"].variable if "cmp" in traces.dims else distance(traces)
+    offset = float(abs(offsets).where(live_traces(traces), 0).values.max(initial=0))
+    middle = max(t0 + dt * traces.sizes["time"] / 2, 0)
     if (late := np.hypot(middle, offset / velocity) - middle) > dt:
-        raise DaskseisError(
+        message = (
             f"{purpose} needs a zero-offset section, but receivers are up to {offset:.4g} m from their "
             f"sources, which delays an event at {middle:.3g} s by {late:.3g} s. Apply cmp_gathers, nmo and "
-            "stack first, or use migrate_depth or beam_power on the records."
+            "stack first, or use migrate_depth on the records. If the moveout is out already, open the file "
+            "with stacked=True (or --stacked)."
         )
+        if late > _MOST_MOVEOUT * middle:
+            raise DaskseisError(message)
+        warn(message)

@@ -35,6 +35,13 @@ _KNOWN = {
     **{f"{end}_{axis}": (f"{end} {axis}", "m") for end in ("source", "receiver") for axis in "xyz"},
 }
 
+# Attributes that pass from step to step, as long as the result has one of these coordinates.
+_CARRIED = {
+    LINE: {"receiver_x", "cmp"},
+    "wave": {"receiver_x", "cmp"},
+    "crs": {"receiver_x", "source_x", "cmp", "x"},
+}
+
 
 def attributes(name: str) -> dict[str, str]:
     """`long_name` and `units` of a standard coordinate; empty for any other name."""
@@ -57,12 +64,24 @@ def _brief(value: Any) -> str:
     return repr(str(value)) if hasattr(value, "__fspath__") else f"<{type(value).__name__}>"
 
 
+def _placed(result: Any, first: Any) -> Any:
+    """`result` with the ``easting`` and ``northing`` of `first`, if it has the same x and has lost them."""
+    names = ("easting", "northing")
+    if first is None or "x" not in result.indexes or "x" not in first.indexes or names[0] in result.coords:
+        return result
+    if not all(name in first.coords and first[name].dims == ("x",) for name in names):
+        return result
+    if not first.indexes["x"].is_unique or not result.indexes["x"].isin(first.indexes["x"]).all():
+        return result
+    return result.assign_coords({name: first[name].sel(x=result["x"].values).variable for name in names})
+
+
 def step(function: Callable[P, R]) -> Callable[P, R]:
     """Make `function` add a line to its result's ``history``, and label the standard coordinates.
 
     The history continues that of the first argument, so steps called inside a step leave no line. A result
-    that has stations or midpoints also remembers that argument's line on the map. Arguments that are
-    annotated ``bool`` go through `arguments.flag`.
+    that has stations or midpoints also remembers that argument's line on the map, and one on its x
+    keeps its ``easting`` and ``northing``. Arguments that are annotated ``bool`` go through `arguments.flag`.
     """
     signature = inspect.signature(function)
     flags = [
@@ -78,12 +97,14 @@ def step(function: Callable[P, R]) -> Callable[P, R]:
         if not isinstance(result, xr.DataArray | xr.Dataset):
             return result
         given = list(signature.bind(*args, **kwargs).arguments.items())
-        before = given.pop(0)[1].attrs if given and isinstance(given[0][1], xr.DataArray | xr.Dataset) else {}
+        first = given.pop(0)[1] if given and isinstance(given[0][1], xr.DataArray | xr.Dataset) else None
+        before = {} if first is None else first.attrs
         lines = str(before.get("history", "")).splitlines()
         lines.append(f"{function.__name__}({', '.join(f'{key}={_brief(value)}' for key, value in given)})")
-        labelled = result.assign_attrs(history="\n".join(lines))
-        if LINE in before and {"receiver_x", "cmp"} & set(labelled.coords):
-            labelled.attrs.setdefault(LINE, before[LINE])
+        labelled = _placed(result.assign_attrs(history="\n".join(lines)), first)
+        for name, needs in _CARRIED.items():
+            if name in before and needs & set(labelled.coords):
+                labelled.attrs.setdefault(name, before[name])
         for name, coordinate in labelled.coords.items():
             coordinate.variable.attrs = attributes(str(name)) | coordinate.attrs
         return labelled  # type: ignore[return-value]

@@ -19,6 +19,8 @@ from daskseis.survey import live_traces
 MASKED = "masked"
 """How the name of a task starts if it may put NaN in the place of whole traces."""
 _SETTLED = "settle_masks"
+# What lies behind tasks of these names masks no trace.
+_CLEAN = (_SETTLED, "velocity_field")
 
 
 def may_be_masked(array: xr.DataArray | xr.Variable) -> bool:
@@ -28,7 +30,7 @@ def may_be_masked(array: xr.DataArray | xr.Variable) -> bool:
     graph = array.data.dask
     waiting, seen = [array.data.name], set()
     while waiting:
-        if (name := waiting.pop()) in seen or name.startswith(_SETTLED):
+        if (name := waiting.pop()) in seen or name.startswith(_CLEAN):
             continue
         seen.add(name)
         if name.startswith(("where", MASKED)):
@@ -64,7 +66,12 @@ def settled(array: xr.DataArray) -> xr.DataArray:
     samples = array.variable.transpose(..., "time")
     data = blocks.map_blocks(_zeroed, samples.dims, samples, live, name=_SETTLED, dtype=array.dtype)
     result = array.copy(data=xr.Variable(samples.dims, data).transpose(*array.dims).data)
-    result = result.assign_coords(live=(live.dims, live.values, attributes("live")))
+    return with_live(result, live)
+
+
+def with_live(array: xr.DataArray, live: xr.Variable) -> xr.DataArray:
+    """`array` with these traces live, and a ``fold`` that agrees."""
+    result = array.assign_coords(live=(live.dims, live.values, attributes("live")))
     if "fold" in array.coords and array["fold"].dims == ("cmp",):
         fold = live.sum("trace") if "trace" in live.dims else live * blocks.in_memory(array["fold"])
         result = result.assign_coords(fold=("cmp", fold.values, array["fold"].attrs))

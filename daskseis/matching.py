@@ -94,8 +94,10 @@ def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
     if not isinstance(other, xr.DataArray | xr.Dataset) or (found := map_points(other)) is None:
         return other
     dim, own, points = found
-    if dim not in other.dims or (own.size > 1 and not _runs_along(own, points)):
+    if dim not in other.dims:
         return other
+    if own.size > 1 and not _runs_along(own, points):
+        return _down_the_hole(other, reference, name)  # type: ignore[return-value]
     points = points if own.size == 1 else _path(own, points).at(own)
     if reference is None:
         if np.abs(points[:, 0] - own).max() > ROUNDING * np.ptp(own):
@@ -104,6 +106,10 @@ def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
                 "out, or give a model along x, y and z."
             )
         return other
+    if not isinstance(reference, Line) and dim not in reference.coords and "cmp" not in reference.coords:
+        return other
+    if not isinstance(reference, Line) and not all(n in reference.coords for n in MAP):
+        reference = Line((0.0, 0.0), (1.0, 0.0))
     if isinstance(reference, Line):
         along, away = reference.along(*points.T), np.abs(reference.across(*points.T))
         span, width = reference.span, reference.width
@@ -129,6 +135,24 @@ def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
         return other
     labels = {dim: (dim, own + moved, other[dim].attrs)}
     return other.assign_coords(labels)  # type: ignore[return-value]
+
+
+def _down_the_hole(other: Labelled, reference: Line | Labelled | None, name: str) -> Labelled:
+    """As `onto`, for midpoints in a borehole, which are matched in three dimensions."""
+    if not isinstance(reference, xr.DataArray | xr.Dataset):
+        return other
+    holes = []
+    for each in (other, reference):
+        found = map_points(each)
+        if found is None or found[0] != "cmp" or found[1].size < 2 or not np.ptp(datum(each)):
+            return other
+        holes.append((found[1], np.column_stack([found[2], datum(each)])))
+    (own, points), (known, places) = holes
+    along, away = _path(known, places).project(points)
+    _require_same_line(name, own, points, along, away, (known.min(), known.max()), 0.0)
+    if np.abs(along - own).max() <= ROUNDING * np.ptp(own):
+        return other
+    return other.assign_coords(cmp=("cmp", along, other["cmp"].attrs))
 
 
 def _require_same_line(
@@ -158,6 +182,11 @@ def datum(result: Labelled) -> np.ndarray:
     """The z of time zero at each ``cmp`` of gathers, a section or an RMS velocity field; zero if unstated."""
     level: Any = blocks.in_memory(result["z"]) if "z" in result.coords else 0.0
     return level * np.ones(result.sizes.get("cmp", 1))
+
+
+def is_steep(result: Labelled) -> bool:
+    """Whether the midpoints of `result` run more down than across, as in a borehole."""
+    return bool(np.ptp(datum(result)) > _STEEP * np.ptp(result["cmp"].values))
 
 
 def line_of(result: Labelled) -> Line | None:

@@ -171,6 +171,10 @@ def as_survey(section: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if set(section.dims) != {"cmp", "time"}:
         raise DaskseisError(f"a section has dims (cmp, time), not {section.dims}. Stack the gathers first.")
     sampling(section)
+    if has_moveout(section):
+        warn(
+            "these traces have offsets and have not been through nmo, but are taken as a zero-offset section."
+        )
     live = live_traces(section).values
     position = {}
     for axis, name, default in (("x", "easting", section["cmp"].values), ("y", "northing", 0), ("z", "z", 0)):
@@ -184,6 +188,13 @@ def as_survey(section: xr.DataArray | xr.Dataset) -> xr.DataArray:
     return remember_line(survey, line.to_text() if line else section.attrs.get(lines.LINE))
 
 
+def has_moveout(section: xr.DataArray) -> bool:
+    """Whether (cmp, time) traces were taken from gathers at some offset, without `nmo`."""
+    if "offset" not in section.coords or "nmo(" in str(section.attrs.get("history", "")):
+        return False
+    return bool(np.nan_to_num(blocks.in_memory(section["offset"])).any())
+
+
 def sampling(array: xr.DataArray, dim: str = "time") -> tuple[float, float]:
     """The first time and the sample interval. An uneven or reversed axis is refused."""
     if not isinstance(array, xr.DataArray):
@@ -192,7 +203,7 @@ def sampling(array: xr.DataArray, dim: str = "time") -> tuple[float, float]:
         raise DaskseisError(f"the array needs a labelled {dim!r} axis of two samples or more: {array.sizes}.")
     time = np.asarray(array[dim].values, np.float64)
     dt = (time[-1] - time[0]) / (time.size - 1)
-    if not (dt > 0 and np.abs(time - time[0] - dt * np.arange(time.size)).max() <= 0.01 * dt):
+    if not (dt > 0 and np.abs(time - time[0] - dt * np.arange(time.size)).max() <= dt / 100):
         raise DaskseisError(
             f"{dim} must rise in even steps, but its steps run from {np.diff(time).min():g} to "
             f"{np.diff(time).max():g} s. Select with slices, or interpolate onto an even axis."

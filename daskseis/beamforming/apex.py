@@ -32,6 +32,8 @@ def apex_power(
     curve: str = "hyperbola",
     aperture: float | None = None,
     weights: ArrayLike | None = None,
+    method: str | None = None,
+    receiver_aperture: float | None = None,
 ) -> xr.DataArray:
     """Treat each sample as the apex of a diffraction, and average the traces along that curve (Azad 2012).
 
@@ -48,11 +50,11 @@ def apex_power(
         One velocity in m/s, or a list to sweep.
     measure
         As in `beam_power`, or ``"absolute"`` for the size of the amplitude, which the thesis plots.
-    curve
-        ``"parabola"`` is the thesis' approximation t0 + (x - x0)^2 / (v^2 t0), or twice that moveout on a
-        stacked section.
-    aperture
-        Use only traces within this distance of the apex, in metres.
+    method, curve
+        Two names for the curve. ``"parabola"`` is the thesis' approximation t0 + (x - x0)^2 / (v^2 t0), or
+        twice that moveout on a stacked section.
+    receiver_aperture, aperture
+        Two names for one limit: use only traces within this distance of the apex, in metres.
     weights
         One per receiver, or per shot and receiver.
 
@@ -63,6 +65,8 @@ def apex_power(
     """
     survey = standard(survey)
     arguments.choice("measure", measure, [*measures.PARTS, "absolute"])
+    curve = arguments.either(("curve", curve), ("method", method), "hyperbola")
+    aperture = arguments.either(("aperture", aperture), ("receiver_aperture", receiver_aperture))
     arguments.choice("curve", curve, ("hyperbola", "parabola"))
     speeds = arguments.axis("velocity", velocity, above_zero=True)
     reach = measures.reach(aperture)
@@ -70,6 +74,7 @@ def apex_power(
     stations = np.stack(
         [*(survey[name].values for name in RECEIVER), trace_weights(survey, weights)], axis=-1
     )
+    arguments.velocities("velocity", speeds, survey)
     stacked = _is_stacked(survey, stations)
 
     beam = _ApexBeam(
@@ -90,7 +95,7 @@ def _is_stacked(survey: xr.DataArray, stations: np.ndarray) -> bool:
         return False
     live = survey["live"].values
     offset = geometry.distance(survey).values[live].max()
-    if offset > 0.01 * np.ptp(stations[live][:, :3], axis=0).max() / live.sum():
+    if offset > np.ptp(stations[live][:, :3], axis=0).max() / live.sum() / 100:
         raise DaskseisError(
             "with one receiver per shot, apex_power needs a zero-offset section, but offsets reach "
             f"{offset:g} m. Use beam_power, which takes any geometry."
@@ -125,6 +130,7 @@ class _ApexBeam:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Summed parts (part, velocity, apex, time), and the summed weight (apex, 1)."""
         samples, live = usable(block, stations[:, 3] > 0)
+        samples, unit = measures.to_unit(samples) if self.parts == 3 else (samples, 1)
         weights = (stations[:, 3] * live).astype(np.float32)
         distance = np.sqrt(sum((apexes[:, np.newaxis, axis] - stations[:, axis]) ** 2 for axis in range(3)))
         shares = np.where(distance <= self.aperture, weights, np.float32(0))
@@ -147,6 +153,7 @@ class _ApexBeam:
                 apex.even_spacing(row, spacing * rate / speed, first, reach, *curve, sums[part, which])
         if self.parts == 3:
             sums[2] += measures.water_level(samples, shares).sum(axis=1, keepdims=True)
+            sums = measures.from_unit(sums, unit)
         sums[..., times < -1e-3] = 0
         return sums[..., :count], shares.sum(axis=1, keepdims=True)
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments, geometry
 from daskseis.beamforming.kernels import plane_waves
+from daskseis.conditioning.traces import per_trace
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import step
@@ -22,6 +23,8 @@ _MEASURES = {"power": "plane-wave power", "semblance": "semblance", "phase": "ph
 _AZIMUTH = {"long_name": "azimuth of travel", "units": "degrees"}
 # Transforms are padded for the longest delay, up to this many record lengths.
 _LONGEST_DELAY = 8
+# Diagonal loading that keeps the inverse of a covariance from seven samples stable.
+_LOADING = 0.05
 
 
 @step
@@ -35,7 +38,7 @@ def plane_wave_power(
     method: Literal["delay_and_sum", "capon"] = "delay_and_sum",
     measure: Literal["power", "semblance", "phase"] = "power",
     weights: ArrayLike | None = None,
-    loading: float = 0.05,
+    loading: float = _LOADING,
 ) -> xr.DataArray:
     """The power of plane waves in each shot, as (shot, [frequency], velocity, [azimuth]).
 
@@ -65,7 +68,8 @@ def plane_wave_power(
         ``"semblance"`` divides by the mean power of the traces. ``"phase"`` does that for each trace and
         frequency first, so that near traces do not outweigh far ones. Both lie in 0..1.
     weights
-        One for each receiver, such as a taper; not for ``"capon"``.
+        One for each receiver or trace, such as a taper; a DataArray is matched by its labels. Not for
+        ``"capon"``.
     loading
         For ``"capon"``: the share of the mean power added to the diagonal of R. More is blunter but safer.
 
@@ -86,6 +90,7 @@ def plane_wave_power(
     shots = standard(survey)
     dt = sampling(shots)[1]
     looks = _looks(velocity, azimuth)
+    arguments.velocities("velocity", np.abs(looks["velocity"]), shots)
     axes, limits = dict(looks), (0.0, 0.5 / dt)
     if frequency is not None:
         if band is not None:
@@ -127,6 +132,7 @@ def plane_wave_beam(
     azimuth: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     domain: Literal["frequency", "time"] = "frequency",
+    method: Literal["frequency", "time"] | None = None,
 ) -> xr.DataArray:
     """The beam trace of each shot, as (shot, [velocity], [azimuth], time).
 
@@ -139,9 +145,10 @@ def plane_wave_beam(
     ----------
     velocity, azimuth, weights
         As in `plane_wave_power`. One number gives no dimension.
-    domain
-        ``"frequency"`` delays by a phase ramp. ``"time"`` interpolates between samples, agrees with it to
-        0.1% of the peak for well-sampled data, and takes delays of any length.
+    method, domain
+        Two names for how traces are delayed. ``"frequency"`` uses a phase ramp. ``"time"`` interpolates
+        between samples, agrees with it to 0.1% of the peak for well-sampled data, and takes delays of any
+        length.
 
     Examples
     --------
@@ -152,9 +159,11 @@ def plane_wave_beam(
     >>> round(float(beam[0].idxmax("time")), 3), round(float(beam.max()), 3)
     (0.05, 1.0)
     """
+    domain = arguments.either(("domain", domain), ("method", method), "frequency")
     arguments.choice("domain", domain, ("frequency", "time"))
     shots = standard(survey)
     looks = _looks(velocity, azimuth)
+    arguments.velocities("velocity", np.abs(looks["velocity"]), shots)
     axes = {**looks, "time": shots["time"].values}
     sizes = {name: values.size for name, values in axes.items()}
     data = _map_shots(_beam, shots, looks, weights, sizes, "plane_wave_beam", domain=domain)
@@ -171,7 +180,7 @@ def _looks(velocity: ArrayLike, azimuth: ArrayLike | None) -> dict[str, np.ndarr
 
 
 def _places(shots: xr.DataArray, far: bool) -> np.ndarray:
-    """(shot, 2, receiver): distance from the source and zero or, for `far` waves, x and y from the centre."""
+    """(shot, 2, receiver): distance from the source and zero or, for `far` waves, x and y."""
     live = shots["live"].values
     if not far:
         geometry.require_positions(shots, "a plane wave from the source (with no azimuth)")
@@ -179,9 +188,25 @@ def _places(shots: xr.DataArray, far: bool) -> np.ndarray:
         return np.where(live[:, np.newaxis], places, 0)
     unused = dict.fromkeys((*SOURCE, "receiver_z"), 0.0)
     geometry.require_positions(standard(shots.assign_coords(unused)), "a plane wave")
-    places = np.where(live[:, np.newaxis], np.stack([shots["receiver_x"], shots["receiver_y"]], axis=1), 0)
-    centre = places.sum(axis=-1, keepdims=True) / np.maximum(live.sum(axis=-1), 1).reshape(-1, 1, 1)
-    return places - centre
+    return np.where(live[:, np.newaxis], np.stack([shots["receiver_x"], shots["receiver_y"]], axis=1), 0)
+
+
+def _taper(shots: xr.DataArray, weights: ArrayLike | None) -> np.ndarray:
+    """The weights as (shot, receiver)."""
+    shape = shots.shape[:2]
+    if isinstance(weights, xr.DataArray):
+        taper = blocks.in_memory(per_trace(shots, "weights", weights))
+    else:
+        taper = np.ones(shape[1]) if weights is None else arguments.numbers("weights", weights)
+    if (
+        taper.shape not in (shape, shape[1:])
+        or not np.abs(taper.sum(-1)).max() > 1e-9 * np.abs(taper).sum(-1).max()
+    ):
+        raise DaskseisError(
+            f"weights must be {shape[1]} numbers, one for each receiver, that do not add up to zero; "
+            f"these have shape {taper.shape} and add up to {taper.sum():g}."
+        )
+    return np.broadcast_to(taper, shape)
 
 
 def _map_shots(
@@ -193,14 +218,7 @@ def _map_shots(
     name: str,
     **parameters: Any,
 ) -> Any:
-    count = shots.sizes["receiver"]
-    taper = np.ones(count) if weights is None else arguments.numbers("weights", weights)
-    if taper.shape != (count,) or not abs(taper.sum()) > 1e-9 * np.abs(taper).sum():
-        raise DaskseisError(
-            f"weights must be {count} numbers, one for each receiver, that do not add up to zero; "
-            f"these have shape {taper.shape} and add up to {taper.sum():g}."
-        )
-    angle = np.radians(looks.get("azimuth", np.array([90.0])))
+    angle = np.radians(looks.get("azimuth", np.array([90])))
     slowness = np.stack([np.sin(angle), np.cos(angle)])[:, np.newaxis] / looks["velocity"][:, np.newaxis]
     most = blocks.block_bytes() // (4 * max(math.prod(sizes.values()), shots[0].size))
     given = shots.chunksizes.get("shot", (shots.sizes["shot"],))
@@ -210,12 +228,13 @@ def _map_shots(
         shots,
         shots["live"],
         xr.Variable(("shot", "axis", DIMS[1]), _places(shots, "azimuth" in looks)),
-        xr.Variable(DIMS[1], taper),
+        xr.Variable(DIMS[:2], _taper(shots, weights)),
         xr.Variable(("axis", "look"), slowness.reshape(2, -1)),
         name=name,
         sizes=sizes,
         chunks={"shot": tuple(part for size in given for part in blocks.even_chunks(size, most))},
         shot_kernel=kernel,
+        centred="azimuth" in looks,
         shape=tuple(sizes.values()),
         dt=sampling(shots)[1],
         **parameters,
@@ -238,16 +257,16 @@ def _each_shot(
     taper: np.ndarray,
     slowness: np.ndarray,
     shot_kernel: Callable[..., np.ndarray],
+    centred: bool,
     shape: tuple[int, ...],
     **parameters: Any,
 ) -> np.ndarray:
     result = np.zeros((len(block), *shape), np.float32)
     for shot, (samples, live) in enumerate(zip(*usable(block, flags), strict=True)):
-        total = taper[live].sum()
-        if total and samples.any():
-            found = shot_kernel(
-                samples[live], taper[live] / total, slowness, places[shot][:, live], **parameters
-            )
+        weights, place = taper[shot, live], places[shot][:, live]
+        if weights.sum() and samples.any():
+            place = place - place.mean(axis=1, keepdims=True) if centred else place
+            found = shot_kernel(samples[live], weights / weights.sum(), slowness, place, **parameters)
             result[shot] = found.reshape(shape)
     return result
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments
-from daskseis.conditioning.traces import velocity_function
+from daskseis.conditioning.traces import velocity_function, window_seconds
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.kernels.windows import running_sum
@@ -17,11 +17,13 @@ from daskseis.survey import DIMS, map_traces, sampling
 
 
 @step
-def agc(survey: xr.DataArray, window: float) -> xr.DataArray:
-    """Automatic gain control: divide each sample by the RMS of the `window` seconds centred on it.
+def agc(
+    survey: xr.DataArray, window: float | None = None, *, window_length: float | None = None
+) -> xr.DataArray:
+    """Automatic gain control: divide each sample by the RMS of the `window_length` seconds centred on it.
 
     Near the ends of a trace, or of its top or bottom mute, the window holds only the samples that are there.
-    Muted samples stay zero. Works on a survey, gathers or a section.
+    Muted samples stay zero. Works on a survey, gathers or a section. `window` is another name for the length.
 
     Examples
     --------
@@ -31,7 +33,9 @@ def agc(survey: xr.DataArray, window: float) -> xr.DataArray:
     array([ 0.,  0.,  1., -1.,  1., -1.], dtype=float32)
     """
     _, dt = sampling(survey)
-    window = arguments.positive("window", window)
+    if (window := arguments.either(("window", window), ("window_length", window_length))) is None:
+        raise DaskseisError("agc needs window_length, in seconds.")
+    window = window_seconds("window", window, survey)
     if window < 2 * dt * (1 - 1e-6):
         raise DaskseisError(f"window is {window:g} s, but must span two sample intervals, {2 * dt:g} s.")
     reach = int(min(window / dt / 2 + 0.5 - 1e-6, survey.sizes["time"]))
@@ -124,6 +128,7 @@ def time_variant_gain(survey: xr.DataArray, factors: Mapping[float, float]) -> x
     times = arguments.axis("the times in factors", list(factors))
     values = np.array([arguments.number("each factor", value) for value in factors.values()])
     rank = np.argsort(times)
+    arguments.times("a time in factors", times, survey)
     return _scaled(survey, np.interp(survey["time"].values, times[rank], values[rank]), "time_variant_gain")
 
 
@@ -142,7 +147,11 @@ def _multiply(samples: np.ndarray, live: np.ndarray, *, factor: np.ndarray) -> n
 
 @step
 def balance(
-    survey: xr.DataArray, *, window: tuple[float, float] | None = None, by: str = "trace"
+    survey: xr.DataArray,
+    *,
+    window: tuple[float, float] | None = None,
+    by: str = "trace",
+    time_range: tuple[float, float] | None = None,
 ) -> xr.DataArray:
     """Scale each trace, or each whole shot, to an RMS of one. Muted samples do not count.
 
@@ -150,9 +159,9 @@ def balance(
     ----------
     survey
         A survey, gathers or a section.
-    window
-        The first and last time, in seconds, over which the RMS is measured. The default is the whole trace.
-        A trace with nothing in the window is measured over its whole length.
+    time_range, window
+        Two names for the first and last time, in seconds, over which the RMS is measured. The default is the
+        whole trace. A trace with nothing in the window is measured over its whole length.
     by
         ``"shot"`` evens out the strength of the shots and keeps amplitudes within each.
 
@@ -169,12 +178,14 @@ def balance(
     if by == "shot" and not set(survey.dims) <= set(DIMS):
         raise DaskseisError(f'by="shot" needs a survey, not dims {survey.dims}. Balance before sorting.')
     time = survey["time"].values
+    window = arguments.either(("window", window), ("time_range", time_range))
     ends = time[[0, -1]] if window is None else arguments.numbers("window", window)
     inside = ends.shape == (2,) and (time >= ends[0] - 1e-6 * dt) & (time <= ends[1] + 1e-6 * dt)
     if not np.any(inside):
         raise DaskseisError(
             f"window must be a first and a last time within {time[0]:g} to {time[-1]:g} s, not {window!r}."
         )
+    arguments.times("the end of window", ends, survey)
     together = by == "shot" and "receiver" in survey.dims
     whole = ["receiver"] if together else []
     result = map_traces(_balance, survey, name="balance", whole=whole, inside=inside, together=together)

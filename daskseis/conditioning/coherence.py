@@ -8,13 +8,15 @@ import xarray as xr
 from daskseis import arguments
 from daskseis.conditioning.kernels import gathers, prediction
 from daskseis.conditioning.spread import even_grid, trace_axis, trace_dim
-from daskseis.conditioning.traces import offsets, velocity_function
+from daskseis.conditioning.traces import offsets, velocity_function, window_seconds
 from daskseis.errors import DaskseisError
 from daskseis.kernels import summation
 from daskseis.labels import step
 from daskseis.survey import map_traces, sampling
 
 _OVERSAMPLE, _MARGIN = 8, 1
+# The usual 1% of prewhitening.
+_DAMPING = 0.01
 
 
 @step
@@ -24,9 +26,10 @@ def fx_decon(
     length: int | None = None,
     traces: int = 32,
     window: float | None = None,
-    damping: float = 0.01,
+    damping: float = _DAMPING,
     along: str | None = None,
     spacing: float | None = None,
+    window_length: float | None = None,
 ) -> xr.DataArray:
     """f-x deconvolution: keep what neighbouring traces predict, and so attenuate random noise.
 
@@ -42,9 +45,9 @@ def fx_decon(
     length
         L, the number of dips that one window can hold; at most a third of `traces`. The default is 6, or
         a quarter of `traces` if that is less.
-    traces, window
+    traces, window_length, window
         The size of a window, in traces and in seconds (by default 128 samples). Events should be nearly
-        straight within it. Wider windows remove more noise.
+        straight within it. Wider windows remove more noise. `window` is another name for `window_length`.
     damping
         Added to the diagonal of the normal equations, as a share of its mean.
     along, spacing
@@ -67,7 +70,8 @@ def fx_decon(
             f"a filter of length {length} needs windows of {3 * length} traces, but they hold "
             f"{traces}. Lower length, or give more traces."
         )
-    samples = 128 if window is None else round(arguments.positive("window", window) / dt)
+    window = arguments.either(("window", window), ("window_length", window_length))
+    samples = 128 if window is None else round(window_seconds("window", window, survey) / dt)
     if samples < 8:
         raise DaskseisError(f"window is {window:g} s, but must hold eight samples, {8 * dt:g} s.")
     return map_traces(
@@ -79,6 +83,7 @@ def fx_decon(
         axis=trace_axis(survey, dim),
         function=gathers.on_grid,
         work=prediction.predictable,
+        steady=1,
         length=length,
         traces=traces,
         samples=samples,
@@ -88,20 +93,28 @@ def fx_decon(
 
 @step
 def spatial_filter(
-    survey: xr.DataArray, *, traces: int = 3, samples: int = 1, kind: str = "mean", along: str | None = None
+    survey: xr.DataArray,
+    *,
+    traces: int = 3,
+    samples: int = 1,
+    kind: str = "mean",
+    along: str | None = None,
+    method: str | None = None,
 ) -> xr.DataArray:
     """Replace each sample by the mean or median of a window of `traces` by `samples` centred on it.
 
-    Both sizes are odd. Dead traces, and places beyond the gather, are left out of the window. A
-    ``"median"`` removes spikes and keeps edges sharp. `along` is as in `fk_filter`.
+    Both sizes are odd. Dead traces, and places beyond the gather, are left out of the window.
+    `method` (or `kind`) is ``"mean"``, or ``"median"``, which removes spikes and keeps edges sharp. `along`
+    is as in `fk_filter`.
 
     Examples
     --------
     >>> import daskseis as ds
     >>> survey = ds.from_arrays([[1, 1], [1, 90], [1, 1], [1, 1]], dt=1, source_x=0, receiver_x=range(4))
-    >>> spatial_filter(survey, traces=5, kind="median").values[0, :, 1]
+    >>> spatial_filter(survey, traces=5, method="median").values[0, :, 1]
     array([1., 1., 1., 1.], dtype=float32)
     """
+    kind = arguments.either(("kind", kind), ("method", method), "mean")
     arguments.choice("kind", kind, ("mean", "median"))
     dim = trace_dim(survey, along, "spatial_filter")
     return map_traces(
@@ -125,6 +138,7 @@ def remove_flat_events(
     traces: int | None = None,
     kind: str = "median",
     along: str | None = None,
+    method: str | None = None,
 ) -> xr.DataArray:
     """Subtract reflections from flat layers, so that the diffractions under them can be seen.
 
@@ -142,8 +156,8 @@ def remove_flat_events(
         An odd number of neighbours for a running estimate. That follows gentle dips, but eats into
         diffractions unless it spans several Fresnel zones. The default is the whole gather; with `velocity`,
         a quadratic in ``distance^2`` is then fitted at each t0, to follow spreading and stretch.
-    kind
-        ``"median"``, or ``"mean"``, which is linear but smears strong diffractions sideways.
+    method, kind
+        Two names for ``"median"``, or ``"mean"``, which is linear but smears strong diffractions sideways.
     along
         As in `fk_filter`.
 
@@ -157,11 +171,15 @@ def remove_flat_events(
            [0., 0.]], dtype=float32)
     """
     t0, dt = sampling(survey)
+    kind = arguments.either(("kind", kind), ("method", method), "median")
     arguments.choice("kind", kind, ("mean", "median"))
     dim = trace_dim(survey, along, "remove_flat_events")
     if traces is not None and (traces := arguments.whole("traces", traces, odd=True)) < 3:
         raise DaskseisError("traces must be 3 or more: a trace minus itself leaves nothing.")
-    moving = velocity is not None
+    moving, curves = velocity is not None, {}
+    if velocity is not None:
+        speeds = arguments.velocities("velocity", velocity_function(survey, velocity), survey, each=True)
+        curves = {"first": t0 / dt, "pace": 1 / (speeds * dt)}
     return map_traces(
         gathers.each_gather,
         survey,
@@ -172,11 +190,7 @@ def remove_flat_events(
         function=_without_hyperbolas if moving else _without_level_events,
         traces=traces,
         median=kind == "median",
-        **(
-            {}
-            if velocity is None
-            else {"first": t0 / dt, "pace": 1 / (velocity_function(survey, velocity) * dt)}
-        ),
+        **curves,
     )
 
 

@@ -12,8 +12,8 @@ from daskseis.conditioning.spread import trace_dim
 from daskseis.conditioning.traces import live_in_order, offsets, per_trace
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
-from daskseis.labels import attributes, step
-from daskseis.masks import MASKED
+from daskseis.labels import step
+from daskseis.masks import MASKED, with_live
 from daskseis.survey import map_traces, usable
 
 
@@ -34,7 +34,8 @@ def kill(
     where
         True for each trace to kill, such as ``bad_traces(survey).bad``. If it is lazy, ``live`` cannot know
         the outcome yet. Those traces then become NaN, as with `xarray.DataArray.where`, which every method
-        takes as dead. Compute `where` first to have ``live`` and fold counts show them.
+        takes as dead. Those that count folds or weigh traces by their spacing then read the samples once
+        more, so compute `where` first if it is cheap.
     shot, receiver
         Record and channel numbers. Given together, or with `where`, traces must match all of them.
 
@@ -50,9 +51,7 @@ def kill(
     if blocks.is_lazy(chosen):
         return map_traces(_multiply, survey, chosen, name=f"{MASKED}_by_kill", factor=np.nan)
     live = live_in_order(survey) & ~chosen
-    return map_traces(
-        _copy, survey.assign_coords(live=(live.dims, live.values, attributes("live"))), name="kill"
-    )
+    return map_traces(_copy, with_live(survey, live), name="kill")
 
 
 @step

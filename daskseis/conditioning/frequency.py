@@ -27,10 +27,12 @@ def bandpass(
     kind: str | None = None,
     phase: str = "zero",
     order: int | None = None,
+    method: str | None = None,
 ) -> xr.DataArray:
     """Keep a band of frequencies, with an Ormsby or a Butterworth filter.
 
-    The record counts as zero beyond its ends, so nothing wraps round.
+    Nothing wraps round. Beyond its ends the record counts as zero, but an offset or a drift under a trace
+    runs on, so that cutting it out leaves no bursts at the ends.
 
     Parameters
     ----------
@@ -40,8 +42,9 @@ def bandpass(
         Hertz, rising. Ormsby's amplitude is 0, 1, 1, 0 at four corners, and linear between. Butterworth's
         is 0.707 at two corners; given four, it takes the lowest orders that give 0.95 at the inner and at
         most 0.05 at the outer ones. Low corners of 0 make a low-pass; high ones at Nyquist, a high-pass.
-    kind
-        ``"ormsby"`` or ``"butterworth"``. The default is Ormsby for four corners with zero phase.
+    method, kind
+        Two names for ``"ormsby"`` or ``"butterworth"``. The default is Ormsby for four corners with zero
+        phase.
     phase
         ``"zero"`` keeps peaks in place. ``"minimum"`` (Butterworth only) puts nothing before an onset. The
         amplitude response is the same for both.
@@ -57,8 +60,8 @@ def bandpass(
     >>> abs(bandpass(survey, (10, 20, 60, 80))).values[0, :, 500].round(1)
     array([0. , 0.5, 1. ], dtype=float32)
     """
-    transfer = _design(survey, corners, kind, phase, order)
-    return map_traces(_convolve, survey, name="bandpass", transfers=transfer)
+    band = _design(survey, corners, arguments.either(("kind", kind), ("method", method)), phase, order)
+    return map_traces(_convolve, survey, name="bandpass", bands=(band,))
 
 
 @step
@@ -69,6 +72,7 @@ def time_variant_bandpass(
     kind: str | None = None,
     phase: str = "zero",
     order: int | None = None,
+    method: str | None = None,
 ) -> xr.DataArray:
     """Filter with a band that changes down the trace.
 
@@ -88,23 +92,29 @@ def time_variant_bandpass(
             f"corners must map times to bands, as {{1: (5, 9, 70, 90), 2: (5, 9, 40, 60)}}, not {corners!r}."
         )
     times = arguments.axis("the times in corners", list(corners))
-    transfers = np.stack([_design(survey, band, kind, phase, order) for band in corners.values()])
+    kind = arguments.either(("kind", kind), ("method", method))
+    bands = tuple(_design(survey, band, kind, phase, order) for band in corners.values())
+    arguments.times("a time in corners", times, survey)
     rank = np.argsort(times)
     weights = [np.interp(survey["time"].values, times[rank], rank == i) for i in range(times.size)]
     return map_traces(
-        _convolve, survey, name="time_variant_bandpass", transfers=transfers, weights=np.array(weights, "f4")
+        _convolve, survey, name="time_variant_bandpass", bands=bands, weights=np.array(weights, "f4")
     )
 
 
 def _convolve(
-    samples: np.ndarray, live: np.ndarray, *, transfers: np.ndarray, weights: np.ndarray | None = None
+    samples: np.ndarray,
+    live: np.ndarray,
+    *,
+    bands: tuple[filters.Filter, ...],
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    return filters.convolve(samples, transfers, weights)
+    return filters.convolve(samples, bands, weights)
 
 
 def _design(
     survey: xr.DataArray, corners: ArrayLike, kind: str | None, phase: str, order: int | None
-) -> np.ndarray:
+) -> filters.Filter:
     _, dt = sampling(survey)
     arguments.choice("kind", kind, (None, "ormsby", "butterworth"))
     arguments.choice("phase", phase, ("zero", "minimum"))
@@ -127,9 +137,9 @@ def _design(
     if kind == "ormsby" and (hertz.size == 2 or phase != "zero"):
         raise DaskseisError('an Ormsby filter has four corners and zero phase. Use kind="butterworth".')
     if hertz.size == 4 and phase == "zero" and kind != "butterworth":
-        return filters.transfer(filters.ormsby(list(cycles), survey.sizes["time"]))
+        return filters.ormsby(list(cycles), survey.sizes["time"])
     sections = _butterworth(cycles, 4 if order is None else order)
-    return filters.transfer(filters.recursive(sections, survey.sizes["time"], causal=phase == "minimum"))
+    return filters.recursive(sections, survey.sizes["time"], causal=phase == "minimum")
 
 
 def _butterworth(cycles: np.ndarray, order: int) -> np.ndarray:
@@ -189,11 +199,16 @@ def notch(
         raise DaskseisError(f"width, {width:g} Hz, must be less than frequency, {frequency:g} Hz.")
     cycles, count = frequency * dt * np.arange(1, int(harmonics) + 1), survey.sizes["time"]
     sections = np.array([np.r_[scipy.signal.iirnotch(f, f / (width * dt), fs=1)] for f in cycles])
-    transfer = filters.transfer(filters.recursive(sections, count, causal=False, power=2))
-    return map_traces(_notch, survey, name="notch", cycles=cycles, transfer=transfer)
+    notches = filters.recursive(sections, count, causal=False, power=2)
+    return map_traces(_notch, survey, name="notch", cycles=cycles, notches=notches)
 
 
-def _notch(samples: np.ndarray, live: np.ndarray, *, cycles: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-    phase = 2 * np.pi * np.outer(np.arange(samples.shape[-1]), cycles)
-    basis = np.linalg.qr(np.hstack([np.cos(phase), np.sin(phase)]))[0]
-    return filters.convolve((samples - samples @ basis @ basis.T).astype(np.float32), transfer)
+def _notch(
+    samples: np.ndarray, live: np.ndarray, *, cycles: np.ndarray, notches: filters.Filter
+) -> np.ndarray:
+    count = samples.shape[-1]
+    phase = 2 * np.pi * np.outer(np.arange(count), cycles)
+    hum = np.hstack([np.cos(phase), np.sin(phase)])
+    # An offset and a drift are fitted with the hum, or part of them would be taken for it.
+    fit = np.linalg.pinv(np.hstack([hum, np.vander(np.linspace(-1, 1, count), 2)]))[: hum.shape[1]]
+    return filters.convolve((samples - samples @ fit.T @ hum.T).astype(np.float32), [notches])

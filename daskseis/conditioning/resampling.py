@@ -8,6 +8,7 @@ import scipy.special
 import xarray as xr
 
 from daskseis import arguments
+from daskseis.conditioning.kernels import baseline
 from daskseis.errors import DaskseisError
 from daskseis.kernels import signals
 from daskseis.labels import step
@@ -16,6 +17,8 @@ from daskseis.survey import map_traces, sampling
 # A Kaiser window of this half length, in the coarser samples, falls by 80 dB over a fifth of their band.
 _REACH, _KAISER_BETA = 26, 8.0
 _MOST_REFINEMENT = 256
+# The middle of that fifth, as a share of the new Nyquist frequency.
+_CUTOFF = 0.9
 
 
 @step
@@ -49,7 +52,7 @@ def _resample(samples: np.ndarray, live: np.ndarray, *, ratio: float, count: int
     if ratio == 1:
         return samples.copy()
     size = samples.shape[-1]
-    reach, cutoff = (_REACH * ratio, 0.9 / ratio) if ratio > 1 else (_REACH, 1)
+    reach, cutoff = (_REACH * ratio, _CUTOFF / ratio) if ratio > 1 else (_REACH, 1)
     position = ratio * np.arange(count)[:, np.newaxis]
     index = np.floor(position).astype(np.intp) + np.arange(-int(reach), int(reach) + 2)
     lag = index - position
@@ -58,5 +61,15 @@ def _resample(samples: np.ndarray, live: np.ndarray, *, ratio: float, count: int
     entries = (weights[used].astype(np.float32), (used.nonzero()[0], index[used]))
     matrix = scipy.sparse.csr_array(entries, shape=(count, size))
     rows = samples.reshape(-1, size)
-    parts = [(matrix @ rows[start : start + 128].T).T for start in range(0, len(rows), 128)]
+    # Beyond its ends a trace counts as its baseline, as in `bandpass`.
+    beyond = np.stack([(weights * (index < 0)).sum(axis=1), (weights * (index >= size)).sum(axis=1)])
+    parts = []
+    for start in range(0, len(rows), 128):
+        part, carried = rows[start : start + 128], 0
+        if (lines := baseline.drift(part)) is not None:
+            part, carried = (
+                part - lines,
+                lines[:, :1] + (lines[:, -1:] - lines[:, :1]) * position.T / (size - 1),
+            )
+        parts.append(((matrix @ part.T).T + baseline.end_levels(part) @ beyond + carried).astype(np.float32))
     return np.ascontiguousarray(np.concatenate(parts)).reshape(*samples.shape[:-1], count)

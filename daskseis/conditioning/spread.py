@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, masks
 from daskseis.conditioning.traces import live_in_order, per_trace
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
@@ -15,6 +15,8 @@ from daskseis.survey import RECEIVER, SOURCE, standard
 
 # How far a trace may stand from an even grid, in spacings, and the share of that grid that traces must fill.
 _MISFIT, _FILLED = 0.2, 0.75
+# A spread with less than this cosine to the line is a cross-line.
+_ACROSS = 0.1
 
 
 def trace_dim(array: xr.DataArray, along: str | None, purpose: str) -> str:
@@ -64,7 +66,7 @@ def along_spread(points: np.ndarray) -> tuple[np.ndarray, bool]:
     centred = points - points.mean(axis=0)
     direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
     steep = abs(direction[2]) > np.hypot(*direction[:2])
-    lead = 2 if steep else 0 if abs(direction[0]) > 0.1 else 1
+    lead = 2 if steep else 0 if abs(direction[0]) > _ACROSS else 1
     return centred @ direction * np.sign(direction[lead]), bool(steep)
 
 
@@ -95,12 +97,20 @@ def even_grid(array: xr.DataArray, dim: str, spacing: float | None, purpose: str
         try:
             slots[index][used], steps[index] = _places(points[index][used], used.size)
         except DaskseisError as error:
+            if masks.may_be_masked(array):  # The traces that are out of step may have been removed.
+                return even_grid(masks.settled(array), dim, spacing, purpose)
             where = "".join(f" in {d} {array[d].values[i]}" for d, i in zip(others, index, strict=True))
             raise DaskseisError(
                 f"{purpose} needs evenly spaced traces, but{where} {error}. Select an even part, give the "
                 "geometry, or pass spacing= to take the traces in order as if they were even."
             ) from None
     return Grid(xr.Variable(live.dims, slot), xr.Variable(live.dims, step))
+
+
+def usual_step(steps: np.ndarray) -> float:
+    """The step between neighbours, leaving out those that skip a station: up to three quarters of them."""
+    short = np.quantile(steps, 1 / 4, method="lower")
+    return float(np.median(steps[np.rint(steps / short) <= 1]))
 
 
 def _places(points: np.ndarray, traces: int) -> tuple[np.ndarray, float]:
@@ -114,7 +124,7 @@ def _places(points: np.ndarray, traces: int) -> tuple[np.ndarray, float]:
     steps = np.linalg.norm(np.diff(points[order, : 3 if steep else 2], axis=0), axis=1)
     if steps.min() <= 1e-6 * steps.max():
         raise DaskseisError("some share a position")
-    unit = np.median(steps[steps < 1.5 * np.quantile(steps, 0.25, method="lower")])
+    unit = usual_step(steps)
     counts = np.rint(steps / unit)
     place, distance = np.r_[0, counts.cumsum()], np.r_[0, steps.cumsum()]
     offset, travelled = place - place.mean(), distance - distance.mean()

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, matching
 from daskseis.conditioning.traces import per_trace
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
@@ -41,15 +41,26 @@ def shift(survey: xr.DataArray, seconds: ArrayLike | xr.DataArray) -> xr.DataArr
     _, dt = sampling(survey)
     delays = per_trace(survey, "seconds", seconds) / dt
     count = survey.sizes["time"]
-    if delays.chunks is None and (longest := np.abs(delays.values).max(initial=0)) >= count:
-        warn(f"a shift of {longest * dt:g} s moves a trace right out of its record of {count * dt:g} s.")
-    return map_traces(_shift, survey, delays, name="shift")
+    if delays.chunks is None:
+        _warn_if_lost(delays.values, count, dt)
+    return map_traces(_shift, survey, delays, name="shift", dt=None if delays.chunks is None else dt)
 
 
-def _shift(samples: np.ndarray, live: np.ndarray, delays: np.ndarray) -> np.ndarray:
+def _warn_if_lost(delays: np.ndarray, count: int, dt: float) -> None:
+    if (longest := np.abs(delays).max(initial=0)) >= count:
+        warn(
+            f"a shift of {longest * dt:g} s moves a trace right out of its record of {count * dt:g} s. Give "
+            "seconds, not milliseconds."
+        )
+
+
+def _shift(samples: np.ndarray, live: np.ndarray, delays: np.ndarray, *, dt: float | None) -> np.ndarray:
+    """`dt` is given where the delays were lazy, and so could not be judged before."""
     delays = np.where(live, delays, 0)
     if not np.isfinite(delays).all():
         raise DaskseisError("seconds is not finite for some live traces. Fill those values, or kill them.")
+    if dt is not None:
+        _warn_if_lost(delays, samples.shape[-1], dt)
     return shifting.delay(samples, delays)
 
 
@@ -76,7 +87,8 @@ def elevation_statics(
         The replacement velocity in m/s.
     weathering_velocity, weathering_thickness
         A slow layer to strip off, in m/s and metres. The thickness is one number, or a DataArray along
-        ``x``, the distance along the line; it counts from each source and receiver downwards.
+        ``x``, the distance along the line, which is matched on the map if it has ``easting`` and
+        ``northing``. It counts from each source and receiver downwards.
 
     Examples
     --------
@@ -91,17 +103,27 @@ def elevation_statics(
     if (weathering_velocity is None) != (weathering_thickness is None):
         raise DaskseisError("give weathering_velocity and weathering_thickness together, or neither.")
     geometry.require_positions(survey, "elevation_statics")
-    live = survey["live"].values
+    for name, speed in (("velocity", velocity), ("weathering_velocity", weathering_velocity)):
+        if speed is not None:
+            arguments.velocities(name, speed, survey)
+    live, line = survey["live"].values, geometry.fit_line(survey)
+    weathering_thickness = matching.onto(weathering_thickness, line, "weathering_thickness")
     static = np.zeros(live.shape)
     for names in (SOURCE, RECEIVER):
         x, y, z = (np.broadcast_to(survey[n].values.reshape(len(live), -1), live.shape)[live] for n in names)
         static[live] += (z + datum) / velocity
         if weathering_thickness is not None:
             delay = 1 / arguments.positive("weathering_velocity", weathering_velocity) - 1 / velocity
-            static[live] -= delay * _thickness(weathering_thickness, geometry.fit_line(survey).along(x, y))
+            static[live] -= delay * _thickness(weathering_thickness, line.along(x, y))
     if np.ptp(z) > np.hypot(np.ptp(x), np.ptp(y)):
         raise DaskseisError(
             "elevation_statics is for surface spreads, but these receivers are in a borehole."
+        )
+    ground, usual = float(np.median(z)), float(np.median(static[live]))
+    if abs(ground - datum) < abs(datum) / 2 and abs(usual) > np.ptp(survey["time"].values) / 4:
+        warn(
+            f"datum is an elevation, positive upwards, and the ground is at {-ground:.4g} m. A datum of "
+            f"{datum:g} m shifts the traces by {usual:.3g} s: check its sign."
         )
     total = xr.Variable(DIMS[:2], static) + survey.coords.variables.get("static", 0)
     result = shift(survey, xr.DataArray(static, dims=DIMS[:2])).assign_coords(

@@ -9,6 +9,9 @@ from scipy.spatial import KDTree
 
 from daskseis.errors import DaskseisError
 
+# Positions of one station agree to this share of the spacing, and a chain of them to this many times that.
+_SAME_STATION, _CREEP = 0.1, 1.5
+
 
 def station_tolerance(receivers: np.ndarray, live: np.ndarray) -> float:
     """A tenth of the usual gap between neighbours in the fullest spread of (shot, receiver, 3) points."""
@@ -16,7 +19,7 @@ def station_tolerance(receivers: np.ndarray, live: np.ndarray) -> float:
     points = np.unique(receivers[fullest, live[fullest]], axis=0)
     if len(points) < 2:
         return 0.0
-    return 0.1 * float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
+    return _SAME_STATION * float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
 
 
 def same_place(points: np.ndarray, tolerance: float, what: str) -> np.ndarray:
@@ -30,7 +33,7 @@ def same_place(points: np.ndarray, tolerance: float, what: str) -> np.ndarray:
     centre = (
         np.stack([np.bincount(number, axis) for axis in distinct.T], axis=1) / np.bincount(number)[:, None]
     )
-    if tolerance and (spread := np.linalg.norm(distinct - centre[number], axis=1).max()) > 1.5 * tolerance:
+    if tolerance and (spread := np.linalg.norm(distinct - centre[number], axis=1).max()) > _CREEP * tolerance:
         raise DaskseisError(
             f"the {what} cannot be matched by position: they creep over {2 * spread:.3g} m, in steps of "
             f"under {tolerance:.3g} m. Give each station one position, or change tolerance."

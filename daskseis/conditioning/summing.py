@@ -6,12 +6,15 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, masks
 from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, drop_added_dims, standard, usable
+from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, drop_added_dims, remember_line, standard, usable
+
+# A dead trace that lies this share of the spread beyond its ends has no believable position.
+_OFF_SPREAD = 0.1
 
 
 @step
@@ -34,7 +37,7 @@ def stack_blows(survey: xr.DataArray, *, tolerance: float | None = None) -> xr.D
     >>> stacked.shot.values, stacked.blows.values, stacked.values[:, 0, 0]
     (array([1, 3]), array([2, 1]), array([0.5, 2. ], dtype=float32))
     """
-    survey = standard(survey)
+    survey = masks.settled(standard(survey))
     geometry.require_positions(survey, "stack_blows")
     live = survey["live"].values
     sources, receivers = (
@@ -122,12 +125,12 @@ def cross_line_stack(survey: xr.DataArray, *, tolerance: float | None = None) ->
     >>> cross_line_stack(strip).receiver_x.values.round(6)
     array([[ 0., 10., 20., 30., 40.]])
     """
-    original, survey = survey, standard(survey)
+    original, survey = survey, masks.settled(standard(survey))
     geometry.require_positions(survey, "cross_line_stack")
     live = survey["live"].values
     along = geometry.fit_line(survey).along(survey["receiver_x"].values, survey["receiver_y"].values)
     # Dead traces hold their station's place, unless their position lies off the spread.
-    margin = 0.1 * np.ptp(along[live])
+    margin = _OFF_SPREAD * np.ptp(along[live])
     placed = live | ((along >= along[live].min() - margin) & (along <= along[live].max() + margin))
     station = np.full(live.shape, -1)
     for shot in np.flatnonzero(placed.any(axis=1)):
@@ -157,7 +160,7 @@ def cross_line_stack(survey: xr.DataArray, *, tolerance: float | None = None) ->
     )
     result = assemble(data, time=survey["time"].values, live=members.reshape(shape) > 0, **means)
     kept = {name: c for name, c in survey.coords.variables.items() if c.dims == ("shot",)}
-    return drop_added_dims(result.assign_coords(kept).assign_attrs(survey.attrs), original)
+    return drop_added_dims(remember_line(result.assign_coords(kept).assign_attrs(survey.attrs)), original)
 
 
 def _stations(along: np.ndarray, tolerance: float | None) -> np.ndarray:

@@ -6,10 +6,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry
-from daskseis.errors import DaskseisError
+from daskseis import arguments, geometry, matching
+from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
-from daskseis.survey import DIMS, live_traces, sampling, standard
+from daskseis.survey import DIMS, RECEIVER, SOURCE, live_traces, sampling, standard
+
+# A window may be this many records long, to take in all of one. In milliseconds it is far longer still.
+_LONGEST_WINDOW = 4
 
 
 def live_in_order(array: xr.DataArray) -> xr.Variable:
@@ -28,7 +31,9 @@ def per_trace(
     """
     live = live_in_order(array)
     if isinstance(value, xr.DataArray):
-        values = _by_label(array, name, value, live)
+        values = _by_label(array, name, matching.onto(value, array, name), live)
+        if value.dtype.kind == "f":
+            _compare_sources(array, name, value, live)
     else:
         try:
             plain = np.broadcast_to(np.asarray(value, np.float64), live.shape)
@@ -73,10 +78,38 @@ def _by_label(array: xr.DataArray, name: str, value: xr.DataArray, live: xr.Vari
     return value.variable.isel(places)
 
 
+def _compare_sources(array: xr.DataArray, name: str, value: xr.DataArray, live: xr.Variable) -> None:
+    """Warn of values that were measured on other shots which happen to have the same numbers."""
+    names = SOURCE[:2]
+    if not all(n in value.coords and value[n].dims == ("shot",) and n in array.coords for n in names):
+        return
+    moved = []
+    for n in names:
+        theirs = value[n].copy(data=blocks.in_memory(value[n])).reset_coords(drop=True)
+        moved.append(
+            _by_label(array, name, theirs, live) - xr.Variable(array[n].dims, blocks.in_memory(array[n]))
+        )
+    apart = np.hypot(*moved).set_dims(live.sizes).transpose(*live.dims).values[live.values]  # type: ignore[attr-defined]
+    if apart.size and (usual := np.median(apart)) > arguments.Reach.of(array).distance > 0:
+        warn(
+            f"{name} is matched by shot number, but its shots lie {usual:.4g} m from those of the data. "
+            "Check that it belongs to this line."
+        )
+
+
 def offsets(array: xr.DataArray, purpose: str) -> xr.Variable:
-    """Distance from source to receiver for every trace: ``offset`` on gathers, and zero on a section."""
+    """Straight distance from source to receiver for every trace; zero on a section.
+
+    Gathers that have lost their positions give their ``offset``.
+    """
     live = live_in_order(array)
     if "cmp" in array.coords or "cmp" in array.dims:
+        if all(name in array.coords for name in (*SOURCE, *RECEIVER)):
+            place = {n: xr.Variable(array[n].dims, blocks.in_memory(array[n])) for n in (*SOURCE, *RECEIVER)}
+            squares = sum((place[r] - place[s]) ** 2 for s, r in zip(SOURCE, RECEIVER, strict=True))
+            distance = np.sqrt(xr.Variable.set_dims(squares, live.sizes).transpose(*live.dims).values)  # type: ignore[arg-type]
+            if np.isfinite(distance[live.values]).all():
+                return xr.Variable(live.dims, np.where(live.values, distance, 0))
         known = "offset" in array.coords
         return abs(per_trace(array, "offset", array["offset"].compute() if known else 0))
     survey = standard(array)
@@ -86,12 +119,21 @@ def offsets(array: xr.DataArray, purpose: str) -> xr.Variable:
     return xr.Variable(live.dims, np.where(live.values, distance, 0))
 
 
-def duration(name: str, value: float | None, default: float) -> float:
-    """A length of time, zero or more, in seconds."""
-    seconds = default if value is None else arguments.number(name, value)
-    if seconds < 0:
+def duration(name: str, value: float | None, default: float, array: xr.DataArray) -> float:
+    """A length of time in seconds, from zero to the length of the record."""
+    if value is None:
+        return default
+    if (seconds := arguments.number(name, value)) < 0:
         raise DaskseisError(f"{name} must be zero or more seconds, not {seconds:g}.")
-    return seconds
+    return arguments.seconds(name, seconds, array)
+
+
+def window_seconds(name: str, value: float, array: xr.DataArray) -> float:
+    """The length of a window, which may be longer than the record, but hardly many times as long."""
+    length = arguments.positive(name, value)
+    with arguments.as_warning():
+        arguments.seconds(name, length, array, records=_LONGEST_WINDOW)
+    return length
 
 
 def velocity_function(array: xr.DataArray, velocity: float | xr.DataArray) -> np.ndarray:
@@ -112,4 +154,5 @@ def velocity_function(array: xr.DataArray, velocity: float | xr.DataArray) -> np
             f"velocity covers {times[0]:g} to {times[-1]:g} s, but the data {wanted[0]:g} to "
             f"{wanted[-1]:g} s. Give its times in seconds."
         )
+    arguments.times("a time of velocity", times, array)
     return np.interp(wanted, times, values)

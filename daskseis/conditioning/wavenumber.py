@@ -19,11 +19,19 @@ from daskseis.survey import map_traces, sampling, usable
 
 # One velocity for the edge of a fan tapers over this share of its slowness, on each side.
 _EDGE = 0.2
+_TAPER = 0.1
+# Gathers share a wavenumber axis if their spacings differ by no more than a survey's usual error.
+_SAME_SPACING = 1.02
 
 
 @step
 def fk_spectrum(
-    survey: xr.DataArray, *, taper: float = 0.1, along: str | None = None, spacing: float | None = None
+    survey: xr.DataArray,
+    *,
+    taper: float = _TAPER,
+    along: str | None = None,
+    spacing: float | None = None,
+    taper_fraction: float | None = None,
 ) -> xr.DataArray:
     """The amplitude of each gather's 2-D Fourier transform, as (..., wavenumber, frequency).
 
@@ -32,8 +40,8 @@ def fk_spectrum(
 
     Parameters
     ----------
-    taper
-        The share of the spread that is tapered at each end, from 0 to 0.5.
+    taper_fraction, taper
+        Two names for the share of the spread that is tapered at each end, from 0 to 0.5.
     along, spacing
         As in `fk_filter`. All gathers need the same spacing, as they share the wavenumber axis.
 
@@ -48,13 +56,14 @@ def fk_spectrum(
     """
     _, dt = sampling(survey)
     dim = trace_dim(survey, along, "fk_spectrum")
+    taper = arguments.either(("taper", taper), ("taper_fraction", taper_fraction), _TAPER)
     if not 0 <= (taper := arguments.number("taper", taper)) <= 0.5:
         raise DaskseisError(f"taper is a share of the spread, from 0 to 0.5, not {taper:g}.")
     grid = even_grid(survey, dim, spacing, "fk_spectrum")
     spacings = grid.spacing.values[np.isfinite(grid.spacing.values)]
     if not spacings.size:
         raise DaskseisError("fk_spectrum needs a gather with two live traces or more.")
-    if spacings.max() > 1.02 * spacings.min():
+    if spacings.max() > _SAME_SPACING * spacings.min():
         raise DaskseisError(
             f"trace spacing runs from {spacings.min():.4g} to {spacings.max():.4g} m between gathers, which "
             "cannot share a wavenumber axis. Select gathers of one spacing."
@@ -111,7 +120,8 @@ def fk_filter(
 
     The gather is padded in space and time, against wrap-round. Dead traces and skipped stations are
     predicted from their neighbours while it is filtered, and stay dead. What is spatially aliased (above
-    ``velocity / (2 * spacing)`` hertz) appears at another velocity, and no fan can remove it.
+    ``velocity / (2 * spacing)`` hertz) appears at another velocity, and no fan can remove it. An offset or
+    a drift under a trace counts as slower than any wave.
 
     Parameters
     ----------
@@ -141,7 +151,7 @@ def fk_filter(
     _, dt = sampling(survey)
     if min_velocity is None and max_velocity is None:
         raise DaskseisError("give min_velocity, max_velocity or both, in m/s. fk_spectrum helps to choose.")
-    slow, fast = _edge("min_velocity", min_velocity), _edge("max_velocity", max_velocity)
+    slow, fast = _edge("min_velocity", min_velocity, survey), _edge("max_velocity", max_velocity, survey)
     if slow and fast and sum(fast) >= sum(slow):
         raise DaskseisError(f"min_velocity {min_velocity!r} must be below max_velocity {max_velocity!r}.")
     dim = trace_dim(survey, along, "fk_filter")
@@ -156,6 +166,7 @@ def fk_filter(
         axis=trace_axis(survey, dim),
         function=gathers.on_grid,
         work=gathers.fan,
+        steady=float((slow is None) != bool(reject)),
         dt=dt,
         slow=slow,
         fast=fast,
@@ -163,13 +174,14 @@ def fk_filter(
     )
 
 
-def _edge(name: str, velocity: ArrayLike | None) -> tuple[float, float] | None:
+def _edge(name: str, velocity: ArrayLike | None, survey: xr.DataArray) -> tuple[float, float] | None:
     """The lower and upper slowness of a taper."""
     if velocity is None:
         return None
     speeds = arguments.numbers(name, velocity).ravel()
     if speeds.size > 2 or speeds.min() <= 0:
         raise DaskseisError(f"{name} must be one or two speeds above zero, not {velocity!r}.")
+    arguments.velocities(name, speeds, survey)
     widening = _EDGE if speeds.size == 1 else 0
     return float((1 - widening) / speeds.max()), float((1 + widening) / speeds.min())
 
@@ -222,5 +234,6 @@ def separate_waves(survey: xr.DataArray, keep: str, *, spacing: float | None = N
         axis=axis,
         function=gathers.on_grid,
         work=gathers.one_way,
+        steady=0.5,
         sign=1 if keep in ("down", "forward") else -1,
     )

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, masks
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.grouping.kernels import groups
-from daskseis.grouping.windows import Windows, slide
+from daskseis.grouping.windows import Windows, slide, with_skipped_stations
 from daskseis.labels import attributes, step
 from daskseis.survey import DIMS, RECEIVER, SOURCE, drop_added_dims, sampling, standard, usable
 
@@ -63,8 +63,9 @@ def group_form(
 
     Returns
     -------
-    A survey whose receivers, numbered from 1, are the centres of the groups. Dead sensors get no weight. A
-    group is dead if all its sensors are, or if it spans a gap longer than itself.
+    A survey whose receivers, numbered from 1, are the centres of the groups. Dead sensors get no weight, and
+    up to three stations in a row that a line skips count as dead sensors. A group is dead if all its sensors
+    are, or if it spans a gap longer than itself.
 
     Examples
     --------
@@ -77,7 +78,7 @@ def group_form(
     >>> adaptive.sizes["receiver"], bool(adaptive.std() < 0.2 * plain.std())
     (35, True)
     """
-    sensors = standard(survey)
+    sensors, _ = with_skipped_stations(masks.settled(standard(survey)))
     windows = slide(sensors, elements, interval)
     recipe = _recipe(sensors, windows, interval, method, min_velocity, noise_velocity, eps)
     data = _map_shots(_form, sensors, windows, recipe, {"time": sensors.sizes["time"]}, "group_form")
@@ -105,7 +106,8 @@ def group_weights(
     ``numpy.fft.rfft`` gives it; it is real and has no frequency for ``"standard"`` and with `eps`.
     ``eigenvalue`` and ``signal_eigenvalue`` (shot, receiver, mode), largest first, are those of D D' /
     samples for the raw window (Rd) and the f-k filtered one (Rs). The coordinates ``sensor``, ``element_x``
-    and ``element_y`` give each element's channel and its place relative to the centre of the group.
+    and ``element_y`` give each element's channel (-1 at a skipped station) and its place relative to the
+    centre of the group.
 
     Examples
     --------
@@ -115,7 +117,7 @@ def group_weights(
     >>> found.weight.values.tolist(), round(float(found.eigenvalue[0]), 3)
     ([0.25, 0.25, 0.25, 0.25], 4.0)
     """
-    sensors = standard(survey)
+    sensors, channels = with_skipped_stations(masks.settled(standard(survey)))
     geometry.require_positions(sensors, "group_weights")
     windows = slide(sensors, elements, interval)
     recipe = _recipe(sensors, windows, interval, method, min_velocity, noise_velocity, eps)
@@ -123,8 +125,8 @@ def group_weights(
     coords = {name: c for name, c in _coordinates(sensors, windows).items() if "time" not in c.dims}
     coords["element"] = xr.Variable("element", np.arange(count), {"long_name": "element", "units": "1"})
     coords["mode"] = xr.Variable("mode", np.arange(1, count + 1), {"long_name": "mode", "units": "1"})
-    channels = sensors["receiver"].values[windows.members]
-    coords["sensor"] = xr.Variable(("receiver", "element"), channels, attributes("receiver"))
+    dims = ("shot", "receiver", "element")[-1 - channels.ndim :]
+    coords["sensor"] = xr.Variable(dims, channels[..., windows.members], attributes("receiver"))
     for axis, name in enumerate("xy"):
         places = windows.spread.position[..., axis][:, windows.members]
         coords[f"element_{name}"] = xr.Variable(
@@ -172,6 +174,7 @@ def _recipe(
     options: dict[str, Any] = {}
     if min_velocity is not None:
         options["slowness"] = 1 / arguments.positive("min_velocity", min_velocity)
+        arguments.velocities("min_velocity", min_velocity, sensors)
     elif spacing[1] > 0:
         main_lobe = 1 / (windows.shape[1] * spacing[1])
         nyquist = np.inf if interval is None else 0.5 / float(interval)
@@ -182,6 +185,7 @@ def _recipe(
             raise DaskseisError(f"eps is a share of the largest signal eigenvalue, 0 to below 1, not {eps}.")
     if noise_velocity is not None:
         velocities = arguments.axis("noise_velocity", noise_velocity, above_zero=True)
+        arguments.velocities("noise_velocity", velocities, sensors, each=True)
         if velocities.max() * options.get("slowness", 0) >= 1:
             raise DaskseisError(
                 f"noise_velocity {velocities.max():g} m/s is not below min_velocity, so it would be both "

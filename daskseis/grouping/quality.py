@@ -13,6 +13,9 @@ from daskseis.grouping.windows import find_spread
 from daskseis.labels import step
 from daskseis.survey import sampling, standard, usable
 
+# An interval must exceed the spacing by more than surveying errors do, to leave a band that aliases.
+_COARSER = 1.1
+
 
 @step
 def group_errors(
@@ -25,7 +28,8 @@ def group_errors(
     groups
         The result of `group_form`. For ``e_fk`` it must hold every window, so form it with no `interval`.
     reference
-        The same groups formed on signal alone. It gives ``e_tx``, the mean absolute difference from them.
+        The same groups formed on signal alone, matched by label. It gives ``e_tx``, the mean absolute
+        difference from them.
     interval
         The intended group interval in metres. It gives ``e_fk``, the mean f-k amplitude between the Nyquist
         wavenumbers of that interval and of the sensors, under a Hann taper along each line. That is what
@@ -44,7 +48,7 @@ def group_errors(
     units = formed.attrs.get("units", "1")
     variables = {}
     if reference is not None:
-        wanted = standard(reference)
+        wanted = _by_label(standard(reference), formed)
         if wanted.shape != formed.shape or not np.allclose(sampling(wanted), sampling(formed), atol=0):
             raise DaskseisError(
                 f"reference must have the groups' shape {formed.shape} and times, but has shape "
@@ -56,7 +60,7 @@ def group_errors(
     if interval is not None:
         interval, spread = arguments.positive("interval", interval), find_spread(formed)
         spacing = spread.spacing[1]
-        if not (interval > 1.1 * spacing > 0 and spread.grid.shape[1] >= 4):
+        if not (interval > _COARSER * spacing > 0 and spread.grid.shape[1] >= 4):
             raise DaskseisError(
                 f"e_fk needs four or more groups closer than interval={interval:g} m, but there are "
                 f"{spread.grid.shape[1]}, {spacing:.4g} m apart. Form the groups with no interval."
@@ -70,6 +74,18 @@ def group_errors(
     coords = {name: c for name, c in formed.coords.variables.items() if c.dims == ("shot",)}
     result = xr.Dataset(variables, coords)
     return result if "shot" in groups.dims else result.squeeze("shot")
+
+
+def _by_label(reference: xr.DataArray, formed: xr.DataArray) -> xr.DataArray:
+    for dim in ("shot", "receiver"):
+        wanted, held = formed.indexes[dim], reference.indexes[dim]
+        if wanted.equals(held) or wanted.size == held.size == 1:
+            continue
+        if held.is_unique and wanted.isin(held).all() and (dim == "shot" or wanted.size == held.size):
+            reference = reference.sel({dim: wanted})
+        elif wanted.size == held.size:
+            raise DaskseisError(f"reference has other {dim} numbers than the groups. Form both alike.")
+    return reference
 
 
 def _e_tx(formed: np.ndarray, wanted: np.ndarray, flags: np.ndarray) -> np.ndarray:

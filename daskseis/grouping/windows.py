@@ -11,8 +11,22 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from daskseis import arguments
+from daskseis.conditioning.spread import usual_step
 from daskseis.errors import DaskseisError
-from daskseis.survey import RECEIVER
+from daskseis.graphs import blocks, sorting
+from daskseis.survey import DIMS, RECEIVER, assemble
+
+# A step of up to this many spacings has skipped stations. A longer one breaks the line.
+_WIDEST_SKIP = 4
+# A skip must stand out from the scatter of the other steps by this many times their median deviation.
+_CLEAR_SKIP = 6
+# Channels are out of order if following them is this many times as far as following the line.
+_DETOUR = 1.3
+# Cells of a strip: the least share of the usual area that counts as alike, the share of cells that must be,
+# and the least sine of the angle between their sides.
+_SMALLEST_CELL, _MOST_CELLS, _UPRIGHT = 0.25, 0.8, 0.6
+# `interval` may miss a multiple of the spacing by this share of itself, up to this share of a spacing.
+_LOOSE, _LOOSEST = 0.1, 0.3
 
 
 @dataclass(frozen=True)
@@ -65,13 +79,65 @@ def find_spread(survey: xr.DataArray, *, strip: bool = False) -> Spread:
     return Spread(grid, position, (across, along))
 
 
+def _strides_taken(lines: np.ndarray) -> np.ndarray:
+    """How many spacings each step along (line, station, xyz) is: 1, unless it clearly skips stations."""
+    moves = np.diff(lines, axis=1)
+    level = np.hypot(moves[..., 0], moves[..., 1])
+    # On the surface, hills do not lengthen a step.
+    steep = np.abs(np.nansum(moves[..., 2], axis=1)).sum() > np.nansum(level)
+    steps = np.linalg.norm(moves, axis=-1) if steep else level
+    if not (known := steps[steps > 0]).size:
+        return np.ones(steps.shape, int)
+    unit = usual_step(known)
+    scatter = np.median(np.abs(known - unit * np.maximum(np.rint(known / unit), 1)))
+    skips = steps - unit > _CLEAR_SKIP * scatter
+    return np.where(skips, np.maximum(np.rint(steps / unit), 1), 1).astype(int)
+
+
 def _spacing(lines: np.ndarray) -> float:
     """The typical step along (line, station, xyz), taken over several stations to average out errors."""
+    number = np.cumsum(np.pad(_strides_taken(lines), ((0, 0), (1, 0))), axis=1)
     for lag in range(min(8, lines.shape[1] // 2), 0, -1):
-        steps = np.linalg.norm(lines[:, lag:] - lines[:, :-lag], axis=-1) / lag
+        lengths = np.linalg.norm(lines[:, lag:] - lines[:, :-lag], axis=-1)
+        steps = lengths / (number[:, lag:] - number[:, :-lag])
         if np.isfinite(steps).any():
             return float(np.nanmedian(steps)) or np.nan
     return np.nan
+
+
+def with_skipped_stations(survey: xr.DataArray) -> tuple[xr.DataArray, np.ndarray]:
+    """A `standard` survey along one line, with a dead trace at each station that its spreads skip.
+
+    Also gives the (shot, receiver) channel numbers, or (receiver) if all shots share them: -1 where added.
+    """
+    spread, channels = find_spread(survey), survey["receiver"].values
+    if len(spread.grid) > 1 or not spread.spacing[1] > 0:
+        return survey, channels
+    order = spread.grid[0]
+    strides = _strides_taken(spread.position[:, order])
+    strides[strides > _WIDEST_SKIP] = 1
+    if (strides == 1).all():
+        return survey, channels
+    place = np.cumsum(np.pad(strides, ((0, 0), (1, 0))), axis=1)
+    shots, width = np.arange(len(place))[:, np.newaxis], place.max() + 1
+    origin = np.full((len(place), width), -1)
+    origin[shots, place] = order
+    there = origin >= 0
+    chunks = survey.chunksizes["shot"] if blocks.is_lazy(survey) else (len(place),)
+    index = np.where(there, shots * order.size + origin, -1)
+    filled = assemble(
+        sorting.take_traces(survey.data, index, chunks, name="skipped_stations"),
+        time=survey["time"].values,
+        live=there & survey["live"].values[shots, origin],
+    )
+    coords = {name: c for name, c in survey.coords.variables.items() if "receiver" not in c.dims}
+    for axis, name in enumerate(RECEIVER):
+        rows = zip(place, spread.position[:, order, axis], strict=True)
+        values = [np.interp(np.arange(width), known, row, right=np.nan) for known, row in rows]
+        coords[name] = xr.Variable(DIMS[:2], np.array(values))
+    filled = filled.assign_coords(coords).assign_attrs(survey.attrs).rename(survey.name)
+    numbers = np.where(there, channels[origin], -1)
+    return filled, numbers[0] if (numbers == numbers[0]).all() else numbers
 
 
 def _fill(given: np.ndarray, known: np.ndarray, spacing: float) -> np.ndarray:
@@ -97,7 +163,7 @@ def _line(points: np.ndarray) -> np.ndarray:
     along = placed[np.argsort(points[placed] @ _axes(points)[0], kind="stable")]
     paths = [np.linalg.norm(np.diff(points[order], axis=0), axis=1).sum() for order in (placed, along)]
     order = np.arange(len(points))
-    if paths[0] > 1.3 * paths[1]:
+    if paths[0] > _DETOUR * paths[1]:
         order[placed] = along
     return order
 
@@ -128,10 +194,10 @@ def _strip(points: np.ndarray, given: np.ndarray) -> np.ndarray | None:
         along, across = along[whole], across[whole]
         cell = along.conj() * across
         area = np.median(cell.imag)
-        alike = (cell.imag * area > 0.25 * area**2) & (np.abs(cell) < 3 * abs(area))
+        alike = (cell.imag * area > _SMALLEST_CELL * area**2) & (np.abs(cell) < 3 * abs(area))
         steps = np.abs(along).mean(), np.abs(across).mean()
-        upright = abs(area) > 0.6 * steps[0] * steps[1]
-        if alike.mean() >= 0.8 and upright and sum(steps) < 0.999 * shortest:
+        upright = abs(area) > _UPRIGHT * steps[0] * steps[1]
+        if alike.mean() >= _MOST_CELLS and upright and sum(steps) < (1 - 1e-3) * shortest:
             best, shortest = grid, sum(steps)
     return best.T if best is not None and best.shape[0] > best.shape[1] else best
 
@@ -159,7 +225,7 @@ def slide(survey: xr.DataArray, elements: Any, interval: float | None) -> Window
     members = windows(spread.grid, shape).copy()
     unbroken = np.ones((survey.sizes["shot"], len(members)), bool)
     steps = np.linalg.norm(np.diff(spread.position[:, spread.grid], axis=2), axis=-1)
-    gaps = steps > max(shape[1], 4) * spread.spacing[1]
+    gaps = steps > max(shape[1], _WIDEST_SKIP) * spread.spacing[1]
     if shape[1] > 1 and gaps.any():
         unbroken &= ~windows(gaps, (shape[0], shape[1] - 1)).any(axis=-1)
     return Windows(spread, shape, members, unbroken)
@@ -176,7 +242,7 @@ def _strides(spread: Spread, interval: float | None) -> tuple[int, int]:
             "(or --geometry) when opening, or leave interval out to keep every window."
         )
     stride = max(round(interval / along), 1)
-    if abs(interval / along - stride) > min(0.1 * stride, 0.3):
+    if abs(interval / along - stride) > min(_LOOSE * stride, _LOOSEST):
         raise DaskseisError(
             f"interval must be a multiple of the sensor spacing, {along:.4g} m, not {interval:g} m. "
             f"Try {stride * along:.4g}."

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, masks
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, sorting
 from daskseis.imaging.gathers import GATHER_DIMS
@@ -19,6 +19,8 @@ from daskseis.survey import RECEIVER, SOURCE, standard
 
 # Gathers may have this many places for each trace, or a million in all, before the bins are taken as a slip.
 _EMPTIEST = 200
+# Midpoints that cluster within this share of a bin from a multiple of its size are binned on the multiples.
+_OFF_CENTRE = 0.05
 
 
 @step
@@ -52,8 +54,10 @@ def cmp_gathers(
     -------
     xarray.DataArray
         (cmp, trace, time), with ``cmp`` in metres along the line or down the hole, and ``fold``. Traces are
-        sorted by ``offset``, and keep their ``midpoint``, ``shot``, ``receiver`` and positions. Gathers are
-        filled up to the highest fold with traces that are not ``live``.
+        sorted by ``offset``, the horizontal distance from source to receiver, and keep their ``midpoint``,
+        ``shot``, ``receiver`` and positions. Gathers are filled up to the highest fold with traces that are
+        not ``live``. ``easting`` and ``northing`` place the bins on the map, and ``z``, the mean of their
+        stations, is the level of time zero; they are left out where they are ``cmp``, 0 and 0.
 
     Examples
     --------
@@ -63,7 +67,7 @@ def cmp_gathers(
     >>> gathers.cmp.values, gathers.fold.values
     (array([20., 30., 40., 50.]), array([1, 2, 2, 1]))
     """
-    survey = standard(survey)
+    survey = masks.settled(standard(survey))
     bin_size = arguments.positive("bin_size", bin_size)
     geometry.require_positions(survey, "cmp_gathers")
     traces = np.flatnonzero(survey["live"].values)
@@ -105,6 +109,8 @@ def cmp_gathers(
         "fold": ("cmp", live.sum(axis=1), {"long_name": "fold", "units": "1"}),
         **_places(path, centres, np.where(live, depth[member], 0).sum(axis=1), live.sum(axis=1)),
     }
+    if "static" in survey.coords:  # A datum at sea level must not pass for no datum.
+        coords.setdefault("z", ("cmp", np.zeros(centres.size)))
     gathers = xr.DataArray(data, coords, GATHER_DIMS, attrs={"long_name": "amplitude", "units": "1"})
     return gathers.rename(survey.name).assign_attrs(survey.attrs)
 
@@ -113,7 +119,7 @@ def _origin(midpoint: np.ndarray, bin_size: float) -> float:
     """Zero, or where the midpoints cluster within a bin if that is well away from zero."""
     mean = np.exp(2j * np.pi * (midpoint / bin_size % 1)).mean()
     share = float(np.angle(mean)) / (2 * np.pi)
-    return round(share % 1, 6) * bin_size if abs(mean) > 0.5 and abs(share) > 0.05 else 0.0
+    return round(share % 1, 6) * bin_size if abs(mean) > 0.5 and abs(share) > _OFF_CENTRE else 0.0
 
 
 def _bins(

@@ -9,6 +9,8 @@ from daskseis.errors import DaskseisError
 
 # A trace beside a gap stands for at most this many usual steps on that side.
 _WIDEST = 2.0
+# Shots and channels that are sampled alike but for surveying errors count as a tie.
+_TIE = 1.01
 
 
 def line_steps(points: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ def trace_steps(ends: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndar
         options.append((usual, steps, np.indices(live.shape)[axis]))
     if min(options[0][0], options[1][0]) == np.inf:
         raise DaskseisError("migration needs live traces at several places along the line, or down the hole.")
-    chosen, other = options if options[0][0] <= 1.01 * options[1][0] else options[::-1]
+    chosen, other = options if options[0][0] <= _TIE * options[1][0] else options[::-1]
     return chosen[1], chosen[2], other[0] if other[0] < np.inf else 0.0
 
 

@@ -13,6 +13,9 @@ from daskseis.imaging import coverage
 from daskseis.imaging.depth_tasks import FIELDS, Settings
 from daskseis.survey import RECEIVER, SOURCE
 
+# Stations keep to one line if they stray across it by under this share of their spread, and of their offset.
+_STRAY = 0.2
+
 
 def station_places(survey: xr.DataArray, line: geometry.Line) -> list[np.ndarray]:
     """Each trace's source, and its receiver, as (shot, receiver, 3): along the line, across it and down."""
@@ -118,4 +121,4 @@ def _common_line(ends: np.ndarray) -> tuple[np.ndarray, bool]:
     across = points @ axes[:, 0]
     apart = np.abs(across[0::2] - across[1::2]).mean()
     offset = np.hypot(*(ends[:, :2] - ends[:, 2:]).T).mean()
-    return axes[:, 1], bool(variances[0] <= 0.04 * variances[1] and apart <= 0.2 * offset)
+    return axes[:, 1], bool(variances[0] <= _STRAY**2 * variances[1] and apart <= _STRAY * offset)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry, traveltimes
+from daskseis import arguments, geometry, masks, matching, traveltimes
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.imaging.depth_layout import Layout
@@ -33,6 +33,7 @@ def migrate_depth(
     aperture: float | None = None,
     stretch_mute: float | None = 1.0,
     antialias: bool = True,
+    midpoint_aperture: float | None = None,
 ) -> xr.DataArray:
     """Image shot records in depth, by summing them along first-arrival times from source and receiver.
 
@@ -50,15 +51,17 @@ def migrate_depth(
     survey
         Records with direct waves muted; or a stacked section, for post-stack migration.
     velocity
-        Interval velocity in m/s along (x, z) or (z), covering the stations and the image; or a number.
+        Interval velocity in m/s along (x, z) or (z), covering the stations and the image; or a number. A
+        model with ``easting`` and ``northing`` is matched on the map.
     x, z
         The image's axes in metres; x is distance along the line.
     offset
         Centres of offset classes, in metres, for common-image gathers. Each trace joins the nearest, unless
         it is over half a class beyond the ends.
-    aperture
-        How far from its midpoint a trace reaches, in metres; the outer quarter is tapered. It is horizontal,
-        unless sources and receivers share a borehole. Unset, it is as far as the record allows.
+    midpoint_aperture, aperture
+        Two names for how far from its midpoint a trace reaches, in metres; the outer quarter is tapered. It
+        is horizontal, unless sources and receivers share a borehole. Unset, it is as far as the record
+        allows.
     stretch_mute
         Wide angles stretch the wavelet by ``1 / cos(incidence) - 1``, and are faded out before that reaches
         this value. The default is 60 degrees. None keeps all.
@@ -81,7 +84,10 @@ def migrate_depth(
     >>> image.idxmax("z").item(), round(image.max().item(), 1)
     (300.0, 1.0)
     """
+    section = _laid_out(survey)
     survey, line = on_line(survey)
+    velocity = matching.onto(velocity, line if section is None else section, "velocity")
+    aperture = arguments.either(("aperture", aperture), ("midpoint_aperture", midpoint_aperture))
     x, z = arguments.axis("x", x), arguments.axis("z", z)
     reach = np.inf if aperture is None else arguments.positive("aperture", aperture)
     centres = None if offset is None else arguments.axis("offset", offset)
@@ -98,7 +104,7 @@ def migrate_depth(
         bands=kirchhoff.band_count(layout.longest_step * most / dt) if antialias else 1,
         aperture=reach,
         direction=layout.direction,
-        least_cosine=-2.0 if stretch_mute is None else 2 / (1 + stretch_limit(stretch_mute)) ** 2 - 1,
+        least_cosine=-2 if stretch_mute is None else 2 / (1 + stretch_limit(stretch_mute)) ** 2 - 1,
         nearest=layout.longest_step / 2,
         common_offset=layout.common_offset,
         panels=1 if centres is None else centres.size,
@@ -106,6 +112,7 @@ def migrate_depth(
         memory=blocks.block_bytes(),
     )
     layout.require_reach(x, z, settings)
+    arguments.velocities("velocity", 1 / least, survey)
     traces = xr.Variable((*DIMS[:2], "field"), layout.table(origin, cell=dt / most / 2))
 
     order, strips = np.argsort(x), []
@@ -128,20 +135,35 @@ def migrate_depth(
             settings=settings,
         )
         strips.append(strip)
-    coords = {"x": x[order], "z": z, **line.map_coordinates("x", x[order])}
+    places = (
+        line.map_coordinates("x", x[order])
+        if section is None
+        else matching.map_coordinates(section, "x", x[order])
+    )
+    coords = {"x": x[order], "z": z, **places}
     attrs = {"long_name": "migrated amplitude", "units": survey.attrs.get("units", "1")}
     image = xr.DataArray(np.concatenate(strips, axis=1), coords, ("offset", "x", "z"), "image", attrs)
     image = image if (np.diff(x) > 0).all() else image.isel(x=np.argsort(order))
     return image[0] if centres is None else image.assign_coords(offset=centres)
 
 
+def _is_section(traces: xr.DataArray | xr.Dataset) -> bool:
+    return isinstance(traces, xr.Dataset) or set(getattr(traces, "dims", ())) == {"cmp", "time"}
+
+
+def _laid_out(traces: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset | None:
+    """`traces` if they are a section along a line on the map, straight or not, whose ``cmp`` serves as x."""
+    if not (_is_section(traces) and "cmp" in traces.coords and "northing" in traces.coords):
+        return None
+    return None if matching.is_steep(traces) else traces
+
+
 def on_line(traces: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, geometry.Line]:
     """Records or a section as a standard survey, and the line along which the image lies."""
-    stacked = isinstance(traces, xr.Dataset) or set(getattr(traces, "dims", ())) == {"cmp", "time"}
-    survey = standard(as_survey(traces) if stacked else traces)  # type: ignore[arg-type]
+    survey = masks.settled(standard(as_survey(traces) if _is_section(traces) else traces))  # type: ignore[arg-type]
     geometry.require_positions(survey, "migrate_depth")
     line = geometry.fit_line(survey)
-    if stacked and line.fitted and np.ptp(survey["source_z"].values) < 0.7 * np.ptp(traces["cmp"].values):
+    if _laid_out(traces) is not None:
         # A section is laid out along its own cmp, so that it shares x with its velocities.
         cmp = traces["cmp"].values.astype(np.float64)
         level: dict[str, Any] = {name: 0 * survey[name].variable for name in ("source_y", "receiver_y")}

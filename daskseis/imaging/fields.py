@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments
+from daskseis import arguments, matching
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, sorting
-from daskseis.lines import Path
 from daskseis.survey import live_traces
 
 RmsVelocity = float | Mapping[float, float] | xr.DataArray
+
+# A field serves on another datum while that moves time zero by under this share of the record, which
+# changes RMS velocities by less than picks can tell.
+_OTHER_DATUM = 0.03
 
 
 def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
@@ -22,7 +25,8 @@ def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
     time = data["time"].values.astype(np.float64)
     if isinstance(velocity, Mapping):
         times = arguments.axis("the times in velocity", list(velocity))
-        values = _checked(arguments.numbers("velocity", list(velocity.values())))
+        values = arguments.velocities("velocity", list(velocity.values()), data, each=True)
+        arguments.times("a time in velocity", times, data)
         return xr.Variable("time", np.interp(time, np.sort(times), values[np.argsort(times)]))
     if not isinstance(velocity, xr.DataArray):
         values = arguments.numbers("velocity", velocity)
@@ -31,12 +35,23 @@ def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
                 f"velocity has {values.size} values but no labels. Give one number, {{time: velocity}}, or a "
                 "DataArray along time or (cmp, time)."
             )
-        return xr.Variable("time", _checked(values.ravel()) * np.ones(time.size))
+        return xr.Variable(
+            "time", arguments.velocities("velocity", values.ravel(), data, each=True) * np.ones(time.size)
+        )
     if not set(velocity.dims) <= {"cmp", "time"}:
         hint = " Depth models are for migrate_depth." if "z" in velocity.dims else ""
         raise DaskseisError(f"velocity must be an RMS field along (cmp, time), not {velocity.dims}.{hint}")
-    if not blocks.is_lazy(velocity):
-        _checked(velocity.values)
+    velocity = matching.onto(velocity, data, "velocity")
+    if "time" in velocity.indexes:
+        arguments.times("a time of velocity", velocity["time"].values, data)
+    limits = {"reach": arguments.Reach.of(data), "lift": _lift(velocity, data)}
+    if blocks.is_lazy(velocity) and velocity.ndim:
+        judged = blocks.map_blocks(
+            _judged, velocity.dims, velocity, name="check_velocity", dtype=velocity.dtype, **limits
+        )
+        velocity = velocity.copy(data=judged)
+    else:
+        _judged(velocity.values, **limits)  # type: ignore[arg-type]
 
     known = _axis(velocity, data, "time", time[time >= 0]) if "time" in velocity.dims else time[:1]
     field = velocity.variable.set_dims({"cmp": 1, "time": 1} | dict(velocity.sizes)).transpose("cmp", "time")
@@ -44,31 +59,39 @@ def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
         return xr.Variable(
             "time", between_midpoints(field.data, np.zeros(1), known, np.zeros(1), time, (1,))[0]
         )
-    wanted = _midpoints_on(velocity, data)
+    wanted = data["cmp"].values.astype(np.float64)
     used = live_traces(data).transpose("cmp", ...).values.reshape(wanted.size, -1).any(axis=1)
     places = _axis(velocity, data, "cmp", wanted[used])
     chunks = data.variable.chunksizes.get("cmp", wanted.shape)
     return xr.Variable(("cmp", "time"), between_midpoints(field.data, places, known, wanted, time, chunks))
 
 
-def _midpoints_on(velocity: xr.DataArray, data: xr.DataArray) -> np.ndarray:
-    """The data's midpoints as the field measures them.
+def _lift(velocity: xr.DataArray, data: xr.DataArray) -> float:
+    """How far the data's time zero usually lies above the field's; zero where either does not say."""
+    stated = "z" in velocity.coords and {"z", "source_z"} & set(data.coords)
+    if not stated or "time" not in velocity.dims or "time" in velocity["z"].dims:
+        return 0.0
+    own, theirs = matching.datum(data), matching.datum(velocity)
+    if "cmp" in velocity.indexes:
+        order = np.argsort(velocity["cmp"].values)
+        theirs = np.interp(data["cmp"].values, velocity["cmp"].values[order], theirs[order])
+    inside = np.isfinite(lift := theirs - own) if theirs.size in (1, own.size) else None
+    if inside is None or not inside.any() or matching.is_steep(data):
+        return 0.0
+    return float(np.median(lift[inside]))
 
-    A line on the map is measured from its own start, which moves when shots are left out or a stack is read
-    back from SEG-Y. So where both say where they lie, they are matched by that.
-    """
-    own = data["cmp"].values.astype(np.float64)
-    names = ("easting", "northing")
-    if not all(n in a.coords and a[n].dims == ("cmp",) for a in (velocity, data) for n in (*names, "cmp")):
-        return own
-    known, order = np.unique(velocity["cmp"].values, return_index=True)
-    line, points = (np.stack([blocks.in_memory(a[n]) for n in names], axis=1) for a in (velocity, data))
-    if known.size < 2 or not (np.hypot(*np.diff(line[order], axis=0).T) > 0.7 * np.diff(known)).all():
-        return own  # A borehole.
-    path = Path(line[order])
-    along = path.project(points)[0]
-    moved = along + np.interp(along, path.distances, known - path.distances) - own
-    return own + np.median(moved) if np.ptp(moved) < 0.01 * np.ptp(known) else own + moved
+
+def _judged(values: np.ndarray, *, reach: arguments.Reach, lift: float) -> np.ndarray:
+    if not values.size:
+        return values
+    reach.require("velocity", slowest := float(_checked(values).min()))
+    if 2 * abs(lift) / slowest > _OTHER_DATUM * reach.length:
+        raise DaskseisError(
+            f"velocity counts its times from another datum: the data's lies {abs(lift):.4g} m "
+            f"{'higher' if lift > 0 else 'lower'}. Pick velocities after the same statics or, to use them as "
+            "they are, give velocity.drop_vars('z')."
+        )
+    return values
 
 
 def between_midpoints(
@@ -115,7 +138,7 @@ def _axis(velocity: xr.DataArray, data: xr.DataArray, dim: str, needed: np.ndarr
     known = arguments.axis(f"the {dim} of velocity", velocity[dim].values)
     if needed.size:
         step = np.diff(np.sort(known)).max(initial=0)
-        slack = min(step, 0.25 * np.ptp(needed)) + 1e-6 * step
+        slack = min(step, np.ptp(needed) / 4) + 1e-6 * step
         if needed.min() < known.min() - slack or needed.max() > known.max() + slack:
             units = "s" if dim == "time" else "m"
             raise DaskseisError(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
+from daskseis.masks import with_live
 from daskseis.survey import live_traces, sampling
 
 GATHER_DIMS = ("cmp", "trace", "time")
@@ -43,8 +44,8 @@ def standard_gathers(gathers: xr.DataArray, purpose: str, *, offsets: bool = Tru
         raise DaskseisError(f"samples must be real numbers, not {gathers.dtype}.")
     gathers = with_cmp(gathers if "trace" in gathers.dims else gathers.expand_dims("trace"))
     gathers = gathers.transpose(*GATHER_DIMS)
-    live = live_traces(gathers).values
-    gathers = gathers.assign_coords(live=(GATHER_DIMS[:2], live))
+    gathers = with_live(gathers, live_traces(gathers))
+    live = gathers["live"].values
     if not offsets:
         return gathers
     if "offset" not in gathers.coords:

@@ -14,6 +14,11 @@ from daskseis.lines import Path
 _VERTICES = 401
 # Stations follow a curve if they stray from it by less than this share of its length (RMS).
 _NEAR = 0.02
+# Curves are smoothed over these shares of their length: stations follow a road or a hole closely, while
+# midpoints scatter about theirs.
+_CLOSELY, _LOOSELY = 0.005, 0.03
+# Sources count as in a hole if they are within this share of its length from it.
+_IN_HOLE = 0.1
 
 
 def find_path(
@@ -30,7 +35,7 @@ def find_path(
     if line == "straight" or (line is None and not fit.areal):
         return Path(np.array([fit.origin, np.add(fit.origin, np.multiply(fit.direction, 2**16))]))
     if line is None:
-        road = _crooked(fit, receivers, 0.005)
+        road = _crooked(fit, receivers, _CLOSELY)
         stray = np.sqrt(np.mean(road.project(receivers)[1] ** 2))
         wide = np.sqrt(np.mean(road.project(sources)[1] ** 2))
         if max(stray, wide / 5) > _NEAR * np.ptp(fit.along(*receivers[:, :2].T)):
@@ -38,7 +43,7 @@ def find_path(
                 "the stations cover an area, so no one line suits their midpoints. Give line= as (easting, "
                 "northing) points, or line='straight', and limit the bins with width=."
             )
-    return _crooked(fit, (sources + receivers) / 2, 0.03)
+    return _crooked(fit, (sources + receivers) / 2, _LOOSELY)
 
 
 def _given(line: ArrayLike) -> Path:
@@ -84,12 +89,12 @@ def _borehole(sources: np.ndarray, receivers: np.ndarray) -> Path:
         raise DaskseisError(
             f"line='borehole' needs receivers at several depths, but all are at {top[2]:g} m."
         )
-    depths, places = _trend(receivers[:, 2], receivers[:, :2] - top[:2], 0.005)
+    depths, places = _trend(receivers[:, 2], receivers[:, :2] - top[:2], _CLOSELY)
     vertices = np.column_stack([places + top[:2], depths])
     vertices = vertices if places.any() else vertices[[0, -1]]
     first = vertices[1] - vertices[0]
     hole = Path(vertices, depths[0] * np.linalg.norm(first) / first[2])
-    if (away := hole.project(sources)[1].max()) > 0.1 * np.ptp(hole.distances):
+    if (away := hole.project(sources)[1].max()) > _IN_HOLE * np.ptp(hole.distances):
         raise DaskseisError(
             f"the receivers are in a borehole, but sources lie up to {away:.4g} m from it, so midpoints mean "
             "nothing. Bring the sources into the hole with virtual_sources, or image with migrate_depth."

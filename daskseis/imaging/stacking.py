@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments
+from daskseis import arguments, masks
 from daskseis.graphs import blocks
 from daskseis.imaging.fields import RmsVelocity, velocity_field
 from daskseis.imaging.gathers import as_given, section_coords, standard_gathers
@@ -34,7 +34,8 @@ def nmo(
     velocity
         RMS velocity in m/s: a number; ``{time: velocity}``, whose end values hold; or a DataArray along time
         or (cmp, time), such as `pick_velocity` gives. It is interpolated linearly. A DataArray must cover
-        the data to within one of its own steps.
+        the data to within one of its own steps. If it has ``easting`` and ``northing`` it is matched on the
+        map, and one from another line or datum is refused.
     stretch_mute
         Samples whose stretch ``t / t0 - 1`` is above this become zero. None keeps them all.
     inverse
@@ -83,7 +84,7 @@ def stack(gathers: xr.DataArray, *, normalise: str | None = "fold") -> xr.DataAr
     >>> stack(gather).values
     array([2., 2.], dtype=float32)
     """
-    original, gathers = gathers, standard_gathers(gathers, "stack", offsets=False)
+    original, gathers = gathers, masks.settled(standard_gathers(gathers, "stack", offsets=False))
     arguments.choice("normalise", normalise, _POWERS)
     live = gathers["live"].variable
     data = blocks.map_blocks(_stack, ("cmp", "time"), gathers, live, name="stack", power=_POWERS[normalise])

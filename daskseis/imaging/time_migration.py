@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, masks
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.imaging import coverage
@@ -13,7 +13,7 @@ from daskseis.imaging.fields import RmsVelocity, velocity_field
 from daskseis.imaging.kernels import kirchhoff
 from daskseis.kernels.simd import LANES
 from daskseis.labels import step
-from daskseis.survey import live_traces, sampling, standard, usable
+from daskseis.survey import has_moveout, live_traces, sampling, standard, usable
 
 # The most output traces in a task, and input traces in a batch of filtered copies.
 _COLUMNS = 1024
@@ -22,7 +22,12 @@ _BATCH_BYTES = 2**20
 
 @step
 def migrate_time(
-    section: xr.DataArray, velocity: RmsVelocity, *, aperture: float | None = None, antialias: bool = True
+    section: xr.DataArray,
+    velocity: RmsVelocity,
+    *,
+    aperture: float | None = None,
+    antialias: bool = True,
+    midpoint_aperture: float | None = None,
 ) -> xr.DataArray:
     """Collapse diffractions and move dipping events of a stacked section to their places, in vertical time.
 
@@ -35,13 +40,13 @@ def migrate_time(
     Parameters
     ----------
     section
-        (cmp, time), on a line or down a borehole; or a survey with one receiver per shot. Traces may be
-        unevenly spaced or dead.
+        (cmp, time), on a line or down a borehole; or a survey with one receiver per shot, at the source.
+        Traces may be unevenly spaced or dead.
     velocity
         RMS velocity, as for `nmo`.
-    aperture
-        The farthest distance summed on each side, in metres; the outer quarter is tapered. Unset, it is as
-        far as the record allows. On a long line, an aperture also keeps each task's input small.
+    midpoint_aperture, aperture
+        Two names for the farthest distance summed on each side, in metres; the outer quarter is tapered.
+        Unset, it is as far as the record allows. On a long line, it also keeps each task's input small.
     antialias
         As in `migrate_depth`.
 
@@ -53,7 +58,8 @@ def migrate_time(
     >>> migrate_time(section, 2000).max("time").idxmax().item()
     500.0
     """
-    section = _as_section(section)
+    section = masks.settled(_as_section(section))
+    aperture = arguments.either(("aperture", aperture), ("midpoint_aperture", midpoint_aperture))
     t0, dt = sampling(section)
     reach = np.inf if aperture is None else arguments.positive("aperture", aperture)
     places = arguments.numbers("cmp", section["cmp"].values)
@@ -65,6 +71,8 @@ def migrate_time(
     steps = np.zeros(places.size)
     steps[live] = np.abs(coverage.line_steps(places[live, np.newaxis])[:, 0])
     field = velocity_field(velocity, section).set_dims(section.sizes)
+    if has_moveout(section):
+        geometry.require_zero_offset(section, float(blocks.in_memory(field).min()), "migrate_time")
     within = (
         reach if blocks.is_lazy(field) else min(reach, section["time"].values[-1] * field.values.max() / 2)
     )
@@ -94,7 +102,7 @@ def migrate_time(
         )
         parts.append(part)
     # An empty bin has an image too, which must not be taken for a dead trace.
-    image = section.copy(data=np.concatenate(parts)).drop_vars(["live", "fold"], errors="ignore")
+    image = section.copy(data=np.concatenate(parts)).drop_vars(["live", "fold", "offset"], errors="ignore")
     return image.rename("image").assign_attrs(
         long_name="migrated amplitude", units=section.attrs.get("units", "1")
     )
@@ -130,10 +138,8 @@ def _as_section(section: xr.DataArray | xr.Dataset) -> xr.DataArray:
     else:
         along = line.along(east, north)
     coords = {"cmp": along, "time": survey["time"].variable, "live": ("cmp", survey["live"].values[:, 0])}
-    coords |= {
-        name: ("cmp", values)
-        for name, values in zip(("easting", "northing", "z"), (east, north, down), strict=True)
-    }
+    coords |= {"easting": ("cmp", east), "northing": ("cmp", north), "z": ("cmp", down)}
+    coords["offset"] = ("cmp", geometry.distance(survey).values[:, 0])
     return xr.DataArray(survey.data[:, 0], coords, ("cmp", "time"), attrs=survey.attrs)
 
 

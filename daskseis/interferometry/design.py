@@ -19,10 +19,11 @@ def stationary_phase(
     dip: float = 90,
     source_x: ArrayLike | None = None,
     bin_size: float | None = None,
+    surface_z: float = 0,
 ) -> xr.Dataset:
     """Find which surface shot serves each pair of borehole receivers, and where that pair sees a reflector.
 
-    The hole is vertical at x = 0, the surface is at z = 0, and the host is uniform. The reflection from a
+    The hole is vertical at x = 0, the surface is level, and the host is uniform. The reflection from a
     virtual source A to a receiver B survives the sum over shots only if there is a shot on that same ray,
     continued backwards from A (Foley 2017). That is the line from B's mirror image through A. For a vertical
     reflector at distance D, a shot at distance s on the other side serves the depths z and z (1 + 2 D / s).
@@ -30,7 +31,7 @@ def stationary_phase(
     Parameters
     ----------
     receiver_z
-        Depths of the receivers, in metres.
+        z of the receivers, in metres.
     reflector
         Any point (x, z) on the plane reflector.
     dip
@@ -40,6 +41,8 @@ def stationary_phase(
         Positions of the shots, or just the two ends of the line. The default is a line without end.
     bin_size
         Height of the bins for ``fold``. The default is half the receiver spacing.
+    surface_z
+        z of the ground: minus its elevation. At the default of 0, z is depth.
 
     Returns
     -------
@@ -57,8 +60,11 @@ def stationary_phase(
     1200.0
     """
     depths = np.sort(arguments.axis("receiver_z", receiver_z))
-    if depths.size < 2 or depths[0] < 0:
-        raise DaskseisError("receiver_z must hold two or more depths, in metres below the surface.")
+    if depths.size < 2 or depths[0] < (surface_z := arguments.number("surface_z", surface_z)):
+        raise DaskseisError(
+            "receiver_z must hold two or more depths, in metres below the surface. Where the ground is not "
+            "at z = 0, give surface_z."
+        )
     point, dip = arguments.numbers("reflector", reflector), arguments.number("dip", dip)
     if point.shape != (2,):
         raise DaskseisError(f"reflector must be a point (x, z) on it, such as (300, 0), not {reflector!r}.")
@@ -73,9 +79,9 @@ def stationary_phase(
 
     a, b, height_a, height_b = depths[:, np.newaxis], depths, height[:, np.newaxis], height
     across, down = -2 * height_b * normal[0], b - 2 * height_b * normal[1] - a
-    rounding = 1e-9 * depths[-1]
+    rounding = 1e-9 * (depths[-1] - surface_z)
     possible = (height_a * height_b > 0) & (down > rounding)
-    shot = -a * across / np.where(possible, down, np.nan) + 0.0
+    shot = (surface_z - a) * across / np.where(possible, down, np.nan) + 0.0
     share = height_a / np.where(possible, height_a + height_b, np.nan)
     x, z = share * across, a + share * down
     served = possible
@@ -111,7 +117,12 @@ def stationary_phase(
 
 @step
 def source_line_needed(
-    depth: ArrayLike, *, receiver_z: ArrayLike, reflector: tuple[float, float], dip: float = 90
+    depth: ArrayLike,
+    *,
+    receiver_z: ArrayLike,
+    reflector: tuple[float, float],
+    dip: float = 90,
+    surface_z: float = 0,
 ) -> xr.DataArray:
     """How far from the hole the shots must reach to see a reflector down to `depth`.
 
@@ -126,7 +137,7 @@ def source_line_needed(
     (array([ 300., 1200.]), array([-1, -1]))
     """
     targets = arguments.axis("depth", depth)
-    rays = stationary_phase(receiver_z, reflector=reflector, dip=dip)
+    rays = stationary_phase(receiver_z, reflector=reflector, dip=dip, surface_z=surface_z)
     shot, reached = (rays[name].values[rays["served"].values] for name in ("source_x", "reflection_z"))
     nearest = np.argsort(np.abs(shot), kind="stable")
     first = np.searchsorted(np.maximum.accumulate(reached[nearest]), targets - 1e-9 * np.abs(targets))

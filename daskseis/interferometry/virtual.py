@@ -7,7 +7,7 @@ import scipy.fft
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments
+from daskseis import arguments, masks
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.interferometry.gates import Correlator, arrival_samples
@@ -15,7 +15,11 @@ from daskseis.interferometry.kernels import correlation
 from daskseis.interferometry.pairs import sum_over_shots
 from daskseis.interferometry.stations import find_stations, shot_weights
 from daskseis.labels import step
-from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, sampling, standard, usable
+from daskseis.lines import LINE
+from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, remember_line, sampling, standard, usable
+
+# The usual 1% of damping in a spectral division.
+_WATER_LEVEL = 0.01
 
 
 @step
@@ -29,9 +33,10 @@ def virtual_sources(
     taper: float = 0,
     deeper_only: bool = False,
     method: str = "correlation",
-    water_level: float = 0.01,
+    water_level: float = _WATER_LEVEL,
     sources: ArrayLike | None = None,
     tolerance: float | None = None,
+    taper_fraction: float | None = None,
 ) -> xr.DataArray:
     """Turn each receiver into a source, by correlating it with the others and summing over the shots.
 
@@ -59,9 +64,9 @@ def virtual_sources(
         How long the direct wave lasts, in seconds; by default two of the trace's dominant periods. Its gate
         opens half of that before the arrival, so picks may mark a wavelet's onset or its centre. Each edge
         tapers over a further quarter.
-    taper
-        The share of the source line, at each end, over which w falls to zero; 0.1 to 0.2 is usual. It
-        weakens the false events that the ends of the line leave.
+    taper_fraction, taper
+        Two names for the share of the source line, at each end, over which w falls to zero; 0.1 to 0.2 is
+        usual. It weakens the false events that the ends of the line leave.
     deeper_only
         Kill the receivers above each virtual source. Surface shots cannot light a steep target for those.
     method, water_level
@@ -88,7 +93,8 @@ def virtual_sources(
     >>> virtual.source_z.values, virtual.sel(shot=1, receiver=2).idxmax().item()
     (array([200., 300.]), 0.05)
     """
-    survey = standard(survey)
+    taper = arguments.either(("taper", taper), ("taper_fraction", taper_fraction), 0)
+    survey = masks.settled(standard(survey)) if taper else standard(survey)  # It runs over the live shots.
     correlator = Correlator.of(survey, max_lag, gate, gate_length, method, water_level)
     stations = find_stations(survey, tolerance, "virtual_sources")
     count = stations.numbers.size
@@ -119,7 +125,9 @@ def virtual_sources(
         **dict(zip(SOURCE, stations.positions[chosen].T, strict=True)),
         **dict(zip(RECEIVER, stations.positions.T[:, np.newaxis], strict=True)),
     )
-    return result.assign_attrs(long_name=method, units=_units(survey, method))
+    return remember_line(result, survey.attrs.get(LINE)).assign_attrs(
+        long_name=method, units=_units(survey, method)
+    )
 
 
 @step
@@ -134,8 +142,9 @@ def correlation_gather(
     gate_length: float | None = None,
     taper: float = 0,
     method: str = "correlation",
-    water_level: float = 0.01,
+    water_level: float = _WATER_LEVEL,
     tolerance: float | None = None,
+    taper_fraction: float | None = None,
 ) -> xr.DataArray:
     """Each shot's correlation of two receivers, as (shot, lag), from ``-max_lag`` to `max_lag`.
 
@@ -152,7 +161,8 @@ def correlation_gather(
     >>> correlation_gather(survey, 2, 1, max_lag=0.1).idxmax("lag").item()
     -0.05
     """
-    survey = standard(survey)
+    taper = arguments.either(("taper", taper), ("taper_fraction", taper_fraction), 0)
+    survey = masks.settled(standard(survey)) if taper else standard(survey)  # It runs over the live shots.
     correlator = Correlator.of(survey, max_lag, gate, gate_length, method, water_level)
     stations = find_stations(survey, tolerance, "correlation_gather")
     pair = {"virtual_source": virtual_source, "receiver": receiver}

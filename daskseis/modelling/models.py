@@ -23,6 +23,8 @@ Model: TypeAlias = xr.DataArray | xr.Dataset
 
 PROPERTIES = {"velocity": "m/s", "shear_velocity": "m/s", "density": "kg/m3"}
 _DENSITY = 2000.0
+# A cell that rocks share is no slower than this share of the slowest of them.
+_SLOWEST_MIX = 0.8
 
 
 @step
@@ -155,7 +157,7 @@ def check_values(values: dict[str, Any]) -> None:
         if not np.isfinite(array).all() or lowest < 0 or (lowest == 0 and name != "shear_velocity"):
             found = lowest if np.isfinite(array).all() else "NaN or infinity"
             raise DaskseisError(f"{name} must be finite and above zero, but the model holds {found}.")
-    if (ratio := np.max(values.get("shear_velocity", 0) / values["velocity"])) >= math.sqrt(0.75):
+    if (ratio := np.max(values.get("shear_velocity", 0) / values["velocity"])) >= math.sqrt(3) / 2:
         raise DaskseisError(
             f"shear_velocity reaches {ratio:.3g} of velocity, but in any solid it is under 0.866. "
             "Check that the two are not swapped."
@@ -199,7 +201,7 @@ def mix(parts: list[tuple[Any, dict[str, Any]]]) -> dict[str, Any]:
                 )
             # Air with rock would be slower than either by far, and so seem to need a far finer grid.
             slowest = functools.reduce(np.minimum, (np.where(s > 0, rock[name], np.inf) for s, rock in parts))
-            mixed[name] = np.maximum(1 / np.sqrt(compliance * density), 0.8 * slowest)
+            mixed[name] = np.maximum(1 / np.sqrt(compliance * density), _SLOWEST_MIX * slowest)
     return {name: mixed[name] for name in parts[0][1]}
 
 
@@ -254,7 +256,7 @@ def _grid(x: Any, y: Any, z: Any) -> dict[str, np.ndarray]:
     }
     for dim, nodes in grid.items():
         even = np.linspace(nodes[0], nodes[-1], nodes.size)
-        if nodes.size < 3 or not np.abs(nodes - even).max() <= 0.01 * (even[1] - even[0]):
+        if nodes.size < 3 or not np.abs(nodes - even).max() <= (even[1] - even[0]) / 100:
             raise DaskseisError(
                 f"{dim} must list three or more nodes in even, rising steps; it starts {nodes[:4].tolist()}."
             )

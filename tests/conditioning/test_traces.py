@@ -236,3 +236,53 @@ def test_milliseconds_given_as_seconds_are_noticed():
         ds.mute(shot(noise(3, 100)), velocity=4500, delay=30)
     with pytest.warns(DaskseisWarning, match="out of its record"):
         ds.shift(shot(noise(3, 100)), 8)
+
+
+BASELINES = {
+    "offset": lambda t: 100 + 0 * t,
+    "drift": lambda t: 40 - 180 * t,
+    "decay": lambda t: 100 * np.exp(-3 * t),
+}
+
+
+@pytest.mark.parametrize("baseline", BASELINES)
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda s: ds.bandpass(s, (8, 15, 80, 100)),
+        lambda s: ds.bandpass(s, (12, 90)),
+        lambda s: ds.bandpass(s, (12, 90), phase="minimum"),
+        lambda s: ds.time_variant_bandpass(s, {0: (8, 15, 80, 100), 0.8: (8, 15, 50, 70)}),
+        lambda s: ds.bandpass(ds.resample(ds.notch(s, 60), 0.004), (8, 15, 80, 100)),
+    ],
+)
+def test_a_baseline_under_a_low_cut_leaves_no_bursts(step, baseline):
+    time = np.arange(400) * 0.002
+    noise = np.random.default_rng(0).normal(size=(4, 400))
+    plain, biased = (
+        step(ds.from_arrays(noise + added, dt=0.002, source_x=0, receiver_x=range(4)))
+        for added in (0, BASELINES[baseline](time))
+    )
+    assert abs(biased - plain).max() < 2  # Between zeros, the bursts reach 45 or more.
+
+
+def test_filters_that_pass_zero_frequency_keep_a_drift_to_its_ends():
+    def drift(time):
+        return 40 - 180 * time
+
+    rows = np.outer([1, -2, 3, 1, 0.5, 2], drift(np.arange(400) * 0.002))
+    survey = ds.from_arrays(rows, dt=0.002, source_x=0, receiver_x=range(6))
+    halves = ds.separate_waves(survey, "forward")
+    kept = [ds.bandpass(survey, (0, 0, 60, 90)), ds.bandpass(survey, (0, 60)), ds.notch(survey), 2 * halves]
+    for result in (
+        *kept,
+        ds.resample(survey, 0.003),
+        ds.fk_filter(survey, 500, reject=True),
+        ds.fx_decon(survey),
+    ):
+        np.testing.assert_allclose(result[0, 0], drift(result.time), atol=0.01)
+    assert abs(ds.fk_filter(survey, 500)).max() < 0.01
+    # A causal two-pole Butterworth low-pass delays by sqrt(2) / (2 pi f), with f prewarped.
+    delay = np.sqrt(2) * 0.001 / np.tan(np.pi * 60 * 0.002)
+    late = ds.bandpass(survey, (0, 60), phase="minimum", order=2)
+    np.testing.assert_allclose(late[0, 0], drift(late.time - delay), atol=0.01)

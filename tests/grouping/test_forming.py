@@ -272,3 +272,22 @@ def test_error_measures():
 def test_bad_input_is_named(options, message):
     with pytest.raises(DaskseisError, match=message):
         ds.group_form(record()[0], **{"elements": 12, "method": "mvdr"} | options)
+
+
+@pytest.mark.parametrize("method", ["standard", "mvdr"])
+def test_skipped_stations_count_as_dead_sensors(method):
+    samples, x = np.random.default_rng(0).normal(size=(2, 40, 60)), 5.0 * np.arange(40)
+    whole = ds.from_arrays(samples, dt=0.004, source_x=[-10, 300], receiver_x=x)
+    skipped = whole.receiver % 9 == 0
+    options = {"elements": 4, "interval": 10, "method": method}
+    found = ds.group_form(whole.isel(receiver=~skipped).chunk(shot=1), **options)
+    np.testing.assert_allclose(found.receiver_x[0], 7.5 + 10 * np.arange(19))
+    np.testing.assert_allclose(found, ds.group_form(ds.kill(whole, skipped), **options), atol=1e-5)
+    channels = ds.group_weights(whole.isel(receiver=~skipped), **options).sensor
+    assert channels[3].values.tolist() == [7, 8, -1, 10]
+
+
+def test_the_reference_of_errors_is_matched_by_label():
+    samples = np.random.default_rng(0).normal(size=(3, 8, 20))
+    groups = ds.from_arrays(samples, dt=0.004, source_x=[0, 1, 2], receiver_x=range(8))
+    assert not ds.group_errors(groups[1:], groups[::-1, ::-1]).e_tx.any()

@@ -40,7 +40,7 @@ def test_stack_keeps_amplitude_under_mutes_and_dead_traces(gathers):
     section = ds.stack(ds.nmo(spoiled + 50 * (gathers.trace == 2), 2000, stretch_mute=0.02))
     assert section.dims == ("cmp", "time")
     assert abs(section.sel(cmp=slice(0, 600)) - ricker(section.time - 0.4)).max() < 0.02
-    np.testing.assert_array_equal(section.fold, spoiled.live.sum("trace"))
+    np.testing.assert_array_equal(section.fold, (spoiled.live & (gathers.trace != 3)).sum("trace"))
 
 
 def test_normalisations():

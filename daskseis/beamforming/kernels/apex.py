@@ -20,7 +20,7 @@ def _curve(apex: Any, moveout: float, legs: int, parabola: bool) -> Any:
     if parabola:
         return apex + (moveout * legs) / simd.maximum(apex, 1e-6)
     fixed = apex * (1 - legs / 2)
-    return fixed + simd.sqrt(apex * apex * 0.25 + moveout) * legs
+    return fixed + simd.sqrt(apex * apex * (1 / 4) + moveout) * legs
 
 
 @kernel

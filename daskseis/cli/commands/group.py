@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
 
@@ -34,9 +35,12 @@ def _elements(ctx: click.Context, param: click.Parameter, value: str) -> tuple[i
 @click.option(
     "--eps", type=float, help="For mvdr: use the published eigenvector form, with this eps (0 to 1)."
 )
+@cleaning_options()
 @survey_input
 @heavy
-def command(files: SurveyFiles, job: Job, noise_velocity: tuple[float, ...], **options: Any) -> None:
+def command(
+    files: SurveyFiles, job: Job, cleaning: Cleaning, noise_velocity: tuple[float, ...], **options: Any
+) -> None:
     """Sum single sensors into groups that reject ground roll.
 
     Writes the groups to --out (.sgy, .zarr or .nc), and beside it a picture of one shot before and after.
@@ -49,7 +53,7 @@ def command(files: SurveyFiles, job: Job, noise_velocity: tuple[float, ...], **o
     from daskseis.plot.groups import group_comparison
 
     picture = job.beside(".png")
-    survey = files.open()
+    survey = cleaning.apply(files.open())
     groups = group_form(survey, noise_velocity=noise_velocity or None, **options)
     shown = [int(groups["live"].values.sum(axis=1).argmax())]
     written = job.write(groups)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
 from daskseis.cli.values import Numbers, Range
@@ -32,11 +33,11 @@ from daskseis.cli.values import Numbers, Range
     "--method", type=click.Choice(["correlation", "deconvolution"]), default="correlation", show_default=True
 )
 @click.option("--water-level", default=0.01, show_default=True, help="Damping of the deconvolution.")
-@click.option("--band", type=Numbers("F1,F2,F3,F4"), help="Band-pass first, with these corners in hertz.")
 @click.option("--minimum-phase", is_flag=True, help="Make --band a minimum-phase Butterworth, not an Ormsby.")
 @click.option("--down-going", is_flag=True, help="Remove up-going waves first, with an f-k filter.")
 @click.option("--sources", type=Range(), help="The receivers to turn into sources.  [default: all]")
 @click.option("--tolerance", type=float, help="Metres within which receivers are one station.")
+@cleaning_options()
 @survey_input
 @heavy
 def command(
@@ -44,7 +45,7 @@ def command(
     job: Job,
     gate: str,
     arrivals: tuple[float, ...] | None,
-    band: tuple[float, ...] | None,
+    cleaning: Cleaning,
     minimum_phase: bool,
     down_going: bool,
     **options: Any,
@@ -57,7 +58,7 @@ def command(
     \b
     daskseis virtual walkaway.sgy --max-lag 0.4 --gate direct --deeper-only --out virtual.sgy
     """
-    if minimum_phase and band is None:
+    if minimum_phase and cleaning.band is None:
         raise click.UsageError("--minimum-phase goes with --band.")
     if gate == "none" and (arrivals is not None or options["gate_length"] is not None):
         raise click.UsageError("--arrivals and --gate-length go with --gate.")
@@ -70,12 +71,11 @@ def command(
     from daskseis.plot.interferometry import virtual_shots
 
     picture = job.beside(".png")
-    survey = files.open()
-    if band is not None:
-        survey = conditioning.bandpass(survey, band, phase="minimum" if minimum_phase else "zero")
+    survey = cleaning.apply(files.open(), phase="minimum" if minimum_phase else "zero")
     if arrivals is not None:
-        velocity = arguments.positive("the velocity in --arrivals", arrivals[0])
-        options["arrivals"] = xr.DataArray(sum(arrivals[1:]) + offsets(survey, "--arrivals") / velocity)
+        velocity = arguments.velocities("the velocity in --arrivals", arrivals[0], survey)
+        delay = arguments.seconds("the delay in --arrivals", sum(arrivals[1:]), survey)
+        options["arrivals"] = xr.DataArray(delay + offsets(survey, "--arrivals") / velocity)
     elif down_going and gate != "none":  # The f-k filter leaves precursors, which would be picked.
         options["arrivals"] = interferometry.first_arrivals(survey)
     if down_going:

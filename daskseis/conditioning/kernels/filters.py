@@ -7,51 +7,91 @@ every lag that can carry one sample to another, so cutting it there changes noth
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
+from daskseis.conditioning.kernels import baseline
 
-def ormsby(corners: Sequence[float], count: int) -> np.ndarray:
-    """The zero-phase response whose spectrum is a trapezoid: the difference of two low-passes."""
+# A frequency, in radians per sample, at which any filter's response is still linear in it.
+_ALMOST_STEADY = 1e-7
+
+
+class Filter(NamedTuple):
+    """What a filter does to a record, and to the baseline that runs on beyond its ends."""
+
+    transfer: np.ndarray
+    tails: np.ndarray
+    """(2, time): its output for ones before the record, and for ones after it."""
+    gain: float
+    """At zero frequency."""
+    moment: float
+    """The response's first moment: a ramp t comes out as ``gain * t - moment``."""
+
+
+def ormsby(corners: Sequence[float], count: int) -> Filter:
+    """The zero-phase filter whose spectrum is a trapezoid: the difference of two low-passes."""
     lag = np.arange(1 - count, count)
 
     def low_pass(a: float, b: float) -> np.ndarray:
         return (a + b) * np.sinc((a + b) * lag) * np.sinc((b - a) * lag)
 
-    return low_pass(*corners[2:]) - low_pass(*corners[:2])
+    return _filter(low_pass(*corners[2:]) - low_pass(*corners[:2]), gain=float(corners[1] == 0))
 
 
-def recursive(sections: np.ndarray, count: int, *, causal: bool, power: int = 1) -> np.ndarray:
-    """The response of second-order sections, or the zero-phase one with their amplitude to `power`."""
+def recursive(sections: np.ndarray, count: int, *, causal: bool, power: int = 1) -> Filter:
+    """The filter of second-order sections, or the zero-phase one with their amplitude to `power`."""
     import scipy.signal  # Slow to import, and most flows do without it.
 
+    steady, nearly = scipy.signal.freqz_sos(sections, np.array([0, _ALMOST_STEADY]))[1]
     if causal:
-        return np.r_[np.zeros(count - 1), scipy.signal.sosfilt(sections, scipy.signal.unit_impulse(count))]
+        response = np.r_[
+            np.zeros(count - 1), scipy.signal.sosfilt(sections, scipy.signal.unit_impulse(count))
+        ]
+        return _filter(response, gain=steady.real, moment=-nearly.imag / _ALMOST_STEADY)
     slowest = max(np.abs(np.roots(section[3:])).max() for section in sections)
     ringing = min(25 / max(1 - slowest, 1e-12), 2**21)
     length = 2 * scipy.fft.next_fast_len(int(max(4 * count, ringing)), real=True)
     amplitude = np.abs(scipy.signal.freqz_sos(sections, 2 * np.pi * scipy.fft.rfftfreq(length))[1])
-    return scipy.fft.irfft(amplitude**power, length)[np.arange(1 - count, count)]
+    response = scipy.fft.irfft(amplitude**power, length)[np.arange(1 - count, count)]
+    return _filter(response, gain=abs(steady) ** power)
 
 
-def transfer(response: np.ndarray) -> np.ndarray:
-    """The spectrum of a response, on enough frequencies for `convolve`."""
+def _filter(response: np.ndarray, *, gain: float, moment: float | None = None) -> Filter:
+    """A response with no `moment` is symmetric, and one with a moment causal."""
     count = (response.size + 1) // 2
     padded = np.zeros(2 * scipy.fft.next_fast_len(count, real=True))
     padded[np.arange(1 - count, count)] = response
-    return scipy.fft.rfft(padded).astype(np.complex64)
+    so_far = np.cumsum(response[count - 1 :])
+    if moment is None:
+        before = (gain + so_far[0]) / 2 - so_far
+        tails = [before, before[::-1]]
+    else:
+        tails = [gain - so_far, np.zeros(count)]
+    transfer = scipy.fft.rfft(padded).astype(np.complex64)
+    return Filter(transfer, np.array(tails, np.float32), float(gain), float(moment or 0))
 
 
-def convolve(samples: np.ndarray, transfers: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Traces through one filter, or through several (filter, frequency) blended by (filter, time) weights."""
-    count, length = samples.shape[-1], 2 * (transfers.shape[-1] - 1)
+def convolve(samples: np.ndarray, filters: Sequence[Filter], weights: np.ndarray | None = None) -> np.ndarray:
+    """Traces through one filter, or through several that are blended by (filter, time) weights.
+
+    Beyond its ends a trace counts as its baseline, which for most is zero.
+    """
+    count, length = samples.shape[-1], 2 * (filters[0].transfer.size - 1)
     rows = samples.reshape(-1, count)
     result = np.zeros(rows.shape, np.float32)
     batch = max(8, 2**16 // length // 8 * 8)  # Small enough to stay in the cache.
     for start in range(0, len(rows), batch):
-        spectrum = scipy.fft.rfft(rows[start : start + batch], length)
-        for i, each in enumerate(np.atleast_2d(transfers)):
-            filtered = scipy.fft.irfft(spectrum * each, length)[:, :count]
+        part = rows[start : start + batch]
+        if (lines := baseline.drift(part)) is not None:
+            part = part - lines
+        levels, spectrum = baseline.end_levels(part), scipy.fft.rfft(part, length)
+        for i, each in enumerate(filters):
+            filtered = scipy.fft.irfft(spectrum * each.transfer, length)[:, :count]
+            if levels.any():
+                filtered += levels @ each.tails
+            if lines is not None:
+                filtered += each.gain * lines - each.moment * (lines[:, -1:] - lines[:, :1]) / (count - 1)
             result[start : start + batch] += filtered if weights is None else filtered * weights[i]
     return result.reshape(samples.shape)

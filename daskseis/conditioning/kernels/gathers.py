@@ -9,10 +9,15 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
+from daskseis.conditioning.kernels import baseline
 from daskseis.kernels.windows import ramp, running_sum
 
 # A gap is filled from live traces this many places away, by the coherence of those three times as far.
 _FILL_REACH = 4
+# The share of the power that is taken as noise when a gap is filled.
+_FILL_NOISE = 0.01
+# A fitted trend is kept within this many times the largest sample that it was fitted to.
+_WILDEST = 1.5
 
 
 def each_gather(
@@ -30,17 +35,29 @@ def each_gather(
 
 
 def on_grid(
-    gather: np.ndarray, live: np.ndarray, slot: np.ndarray, *inputs: np.ndarray, work: Any, **parameters: Any
+    gather: np.ndarray,
+    live: np.ndarray,
+    slot: np.ndarray,
+    *inputs: np.ndarray,
+    work: Any,
+    steady: float,
+    **parameters: Any,
 ) -> np.ndarray:
-    """Set traces at their places on an even row, fill its gaps, apply `work`, and take the traces back."""
+    """Set traces at their places on an even row, fill its gaps, apply `work`, and take the traces back.
+
+    The offset and drift of each trace are no wave. They stay out of `work`, and are kept times `steady`.
+    """
     if live.sum() < 2:
         return gather
     slot = slot[live] - slot[live].min()
     row = np.zeros((slot.max() + 1, gather.shape[-1]), np.float32)
-    row[slot] = gather[live]
+    lines = baseline.drift(gather[live])
+    row[slot] = gather[live] if lines is None else gather[live] - lines
     result = np.zeros_like(gather)
     filled = fill_gaps(row, np.isin(np.arange(len(row)), slot))
     result[live] = work(filled, *(each[live][0] for each in inputs), **parameters)[slot]
+    if lines is not None:
+        result[live] += steady * lines
     return result
 
 
@@ -64,7 +81,7 @@ def fill_gaps(gather: np.ndarray, known: np.ndarray) -> np.ndarray:
         # Squaring sharpens the spectrum's peaks over the leakage that the gaps themselves have caused.
         power = (power / np.maximum(power.max(axis=0), 1e-300)) ** 2
         coherence = scipy.fft.ifft(power, axis=0).T
-        loading = (0.01 * coherence[:, :1, np.newaxis].real + 1e-30) * np.eye(near.size)
+        loading = (_FILL_NOISE * coherence[:, :1, np.newaxis].real + 1e-30) * np.eye(near.size)
         system = coherence[:, near[:, np.newaxis] - near] + loading
         weights = np.linalg.solve(system, spectra[near].T[..., np.newaxis])[..., 0]
         result[gap] = scipy.fft.irfft((coherence[:, gap - near] * weights).sum(axis=-1), length)[:count]
@@ -159,7 +176,7 @@ def trend(gather: np.ndarray, live: np.ndarray, place: np.ndarray, median: bool)
         fitted = basis @ np.linalg.solve(system, ((weights * values).T @ basis)[..., np.newaxis])[..., 0].T
         weights = known / np.maximum(np.abs(values - fitted), 1e-3)
     # Beyond the samples that it was fitted to, a polynomial can run wild.
-    return (np.clip(fitted, -1.5, 1.5) * scale).astype(np.float32)
+    return (np.clip(fitted, -_WILDEST, _WILDEST) * scale).astype(np.float32)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ FAULTS = ("silent", "weak", "noisy", "spiky", "reversed")
 
 _NEIGHBOURS = 12
 _OPPOSED = -0.3  # Pure noise stays above this agreement.
+# Traces within this many spacings of the source, two on each side, follow no trend.
+_BESIDE_SOURCE = 2.5
 
 
 def faults(gather: np.ndarray, distance: np.ndarray, threshold: float) -> np.ndarray:
@@ -29,7 +31,7 @@ def faults(gather: np.ndarray, distance: np.ndarray, threshold: float) -> np.nda
     spacing = np.median(np.abs(np.diff(distance)))
     if spacing > 1e-6 * distance.max():
         # Amplitude falls as a power of distance, until the source is too close for any trend to hold.
-        place, beside_source = np.log(distance + spacing / 2), distance < 2.5 * spacing
+        place, beside_source = np.log(distance + spacing / 2), distance < _BESIDE_SOURCE * spacing
     else:
         place, beside_source = used.astype(np.float64), np.zeros(used.size, bool)
     level, pitch, crest = (_excess(measure, place) / np.log(threshold) for measure in measures)

@@ -12,6 +12,8 @@ from daskseis.kernels import hermitian, simd
 
 # As shares of the traces' usual power: the diagonal loading, and signal that the noise may be hiding.
 _LOADING, _HIDDEN = 1e-3, 0.3
+# The share of a noisy sensor's excess power that is added to its loading.
+_EXCESS = 0.1
 # LCMV's constraints outweigh the recorded power by this much. Exact ones would need huge weights wherever
 # the array is too short to tell a constrained noise from the cone.
 _CONSTRAINT = 30
@@ -106,7 +108,7 @@ def _minimum_variance(record: Record, recipe: Recipe) -> np.ndarray:
     found = adaptive.minimum_variance(
         adaptive.snapshots(np.stack(rejected)),
         adaptive.snapshots(kept),
-        _LOADING * usual + 0.1 * excess,
+        _LOADING * usual + _EXCESS * excess,
         stiffness,
         cutoff,
         record.position,
