@@ -75,11 +75,12 @@ def plane_wave_power(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, t = np.arange(10, 58, 2.0), 0.001 * np.arange(1000)
     >>> wave = np.sin(2 * np.pi * 20 * (t - x[:, np.newaxis] / 200))
     >>> survey = ds.from_arrays(wave, dt=0.001, source_x=0, receiver_x=x)
-    >>> power = plane_wave_power(survey, velocity=np.arange(100, 500, 5)).isel(shot=0)
+    >>> power = ds.plane_wave_power(survey, velocity=np.arange(100, 500, 5)).isel(shot=0)
     >>> float(power.idxmax("velocity")), round(float(power.max()), 1)
     (200.0, 0.5)
     """
@@ -152,10 +153,11 @@ def plane_wave_beam(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, t = np.arange(0, 48, 2.0), 0.001 * np.arange(200)
     >>> pulse = np.exp(-(((t - 0.05 - x[:, np.newaxis] / 700) / 0.004) ** 2))
-    >>> beam = plane_wave_beam(ds.from_arrays(pulse, dt=0.001, source_x=0, receiver_x=x), velocity=700)
+    >>> beam = ds.plane_wave_beam(ds.from_arrays(pulse, dt=0.001, source_x=0, receiver_x=x), velocity=700)
     >>> round(float(beam[0].idxmax("time")), 3), round(float(beam.max()), 3)
     (0.05, 1.0)
     """

@@ -29,7 +29,7 @@ def agc(
     --------
     >>> import daskseis as ds
     >>> survey = ds.from_arrays([[0, 0, 8, -8, 8, -8]], dt=0.1, source_x=0, receiver_x=0)
-    >>> agc(survey, 0.2).values.ravel()
+    >>> ds.agc(survey, 0.2).values.ravel()
     array([ 0.,  0.,  1., -1.,  1., -1.], dtype=float32)
     """
     _, dt = sampling(survey)
@@ -90,8 +90,9 @@ def gain(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
-    >>> gain(ds.from_arrays(np.ones((1, 4)), dt=0.5, source_x=0, receiver_x=0), power=2).values.ravel()
+    >>> ds.gain(ds.from_arrays(np.ones((1, 4)), dt=0.5, source_x=0, receiver_x=0), power=2).values.ravel()
     array([0.  , 0.25, 1.  , 2.25], dtype=float32)
     """
     sampling(survey)
@@ -117,9 +118,10 @@ def time_variant_gain(survey: xr.DataArray, factors: Mapping[float, float]) -> x
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.ones((1, 4)), dt=0.5, source_x=0, receiver_x=0)
-    >>> time_variant_gain(survey, {0: 1, 1: 5}).values.ravel()
+    >>> ds.time_variant_gain(survey, {0: 1, 1: 5}).values.ravel()
     array([1., 3., 5., 5.], dtype=float32)
     """
     sampling(survey)
@@ -169,7 +171,7 @@ def balance(
     --------
     >>> import daskseis as ds
     >>> survey = ds.from_arrays([[2, -2], [0, 50]], dt=1, source_x=0, receiver_x=[0, 5])
-    >>> balance(survey).values[0]
+    >>> ds.balance(survey).values[0]
     array([[ 1., -1.],
            [ 0.,  1.]], dtype=float32)
     """

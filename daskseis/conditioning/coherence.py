@@ -55,10 +55,11 @@ def fx_decon(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> noise = np.random.default_rng(0).normal(size=(48, 300))
     >>> survey = ds.from_arrays(noise, dt=0.004, source_x=0, receiver_x=np.arange(48) * 10)
-    >>> bool(fx_decon(survey).std() < 0.4)
+    >>> bool(ds.fx_decon(survey).std() < 0.4)
     True
     """
     _, dt = sampling(survey)
@@ -111,7 +112,7 @@ def spatial_filter(
     --------
     >>> import daskseis as ds
     >>> survey = ds.from_arrays([[1, 1], [1, 90], [1, 1], [1, 1]], dt=1, source_x=0, receiver_x=range(4))
-    >>> spatial_filter(survey, traces=5, method="median").values[0, :, 1]
+    >>> ds.spatial_filter(survey, traces=5, method="median").values[0, :, 1]
     array([1., 1., 1., 1.], dtype=float32)
     """
     kind = arguments.either(("kind", kind), ("method", method), "mean")
@@ -165,7 +166,7 @@ def remove_flat_events(
     --------
     >>> import daskseis as ds
     >>> section = ds.from_arrays([[5, 0], [5, 2], [5, 0]], dt=1, source_x=range(3), receiver_x=range(3))
-    >>> remove_flat_events(section).values[:, 0]
+    >>> ds.remove_flat_events(section).values[:, 0]
     array([[0., 0.],
            [0., 2.],
            [0., 0.]], dtype=float32)

@@ -41,9 +41,10 @@ def kill(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.ones((2, 3, 10)), dt=0.001, source_x=[0, 9], receiver_x=[2, 4, 6])
-    >>> kill(survey, shot=2, receiver=[1, 3]).live.values
+    >>> ds.kill(survey, shot=2, receiver=[1, 3]).live.values
     array([[ True,  True,  True],
            [False,  True, False]])
     """
@@ -66,9 +67,10 @@ def reverse(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.ones((3, 2)), dt=0.001, source_x=0, receiver_x=[2, 4, 6])
-    >>> reverse(survey, receiver=2).values[0, :, 0]
+    >>> ds.reverse(survey, receiver=2).values[0, :, 0]
     array([ 1., -1.,  1.], dtype=float32)
     """
     return map_traces(_multiply, survey, _chosen(survey, where, shot, receiver), name="reverse", factor=-1)
@@ -144,14 +146,15 @@ def bad_traces(survey: xr.DataArray, *, threshold: float = 4) -> xr.Dataset:
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> data = np.random.default_rng(0).normal(size=(24, 500))
     >>> data[9] *= 10
     >>> survey = ds.from_arrays(data, dt=0.001, source_x=-10, receiver_x=np.arange(24))
-    >>> flags = bad_traces(survey)
+    >>> flags = ds.bad_traces(survey)
     >>> flags.receiver.values[flags.noisy[0]]
     array([10])
-    >>> int(kill(survey, flags.bad).live.sum())
+    >>> int(ds.kill(survey, flags.bad).live.sum())
     23
     """
     dim = trace_dim(survey, None, "bad_traces")

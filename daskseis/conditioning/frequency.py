@@ -53,11 +53,12 @@ def bandpass(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> time = np.arange(1000) * 0.002
     >>> tones = np.cos(2 * np.pi * np.outer([2, 15, 40], time))
     >>> survey = ds.from_arrays(tones, dt=0.002, source_x=0, receiver_x=0)
-    >>> abs(bandpass(survey, (10, 20, 60, 80))).values[0, :, 500].round(1)
+    >>> abs(ds.bandpass(survey, (10, 20, 60, 80))).values[0, :, 500].round(1)
     array([0. , 0.5, 1. ], dtype=float32)
     """
     band = _design(survey, corners, arguments.either(("kind", kind), ("method", method)), phase, order)
@@ -81,9 +82,10 @@ def time_variant_bandpass(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays([np.cos(np.arange(1000) * np.pi / 5)], dt=0.002, source_x=0, receiver_x=0)
-    >>> narrowing = time_variant_bandpass(survey, {0.5: (5, 10, 60, 80), 1.5: (5, 10, 30, 40)})
+    >>> narrowing = ds.time_variant_bandpass(survey, {0.5: (5, 10, 60, 80), 1.5: (5, 10, 30, 40)})
     >>> abs(narrowing).values[0, 0, [200, 500, 800]].round(1)
     array([1. , 0.5, 0. ], dtype=float32)
     """
@@ -181,9 +183,10 @@ def notch(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> hum = np.sin(2 * np.pi * 50 * np.arange(500) * 0.002 + 1)
-    >>> bool(abs(notch(ds.from_arrays([hum], dt=0.002, source_x=0, receiver_x=0))).max() < 1e-5)
+    >>> bool(abs(ds.notch(ds.from_arrays([hum], dt=0.002, source_x=0, receiver_x=0))).max() < 1e-5)
     True
     """
     import scipy.signal

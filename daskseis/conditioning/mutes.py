@@ -43,9 +43,10 @@ def mute(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.ones((2, 6)), dt=0.01, source_x=0, receiver_x=[10, 30])
-    >>> mute(survey, velocity=1000, taper_length=0.02).values[0].round(2)
+    >>> ds.mute(survey, velocity=1000, taper_length=0.02).values[0].round(2)
     array([[0. , 0. , 0.5, 1. , 1. , 1. ],
            [0. , 0. , 0. , 0. , 0.5, 1. ]], dtype=float32)
     """
@@ -115,9 +116,10 @@ def mute_air_blast(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.ones((1, 8)), dt=0.1, source_x=0, receiver_x=99)
-    >>> mute_air_blast(survey, length=0.1, taper_length=0).values.ravel()
+    >>> ds.mute_air_blast(survey, length=0.1, taper_length=0).values.ravel()
     array([1., 1., 1., 0., 0., 1., 1., 1.], dtype=float32)
     """
     t0, dt = sampling(survey)

@@ -31,9 +31,10 @@ def resample(survey: xr.DataArray, dt: float) -> xr.DataArray:
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.zeros((3, 1001)), dt=0.002, source_x=0, receiver_x=[0, 5, 10])
-    >>> resample(survey, 0.008).time.values[[0, 1, -1]]
+    >>> ds.resample(survey, 0.008).time.values[[0, 1, -1]]
     array([0.   , 0.008, 2.   ])
     """
     t0, old = sampling(survey)

@@ -32,9 +32,10 @@ def shift(survey: xr.DataArray, seconds: ArrayLike | xr.DataArray) -> xr.DataArr
 
     Examples
     --------
+    >>> import xarray as xr
     >>> import daskseis as ds
     >>> survey = ds.from_arrays([[0, 1, 0, 0], [0, 1, 0, 0]], dt=0.002, source_x=0, receiver_x=[0, 5])
-    >>> shift(survey, xr.DataArray([-0.002, 0.004], dims="receiver")).values[0]
+    >>> ds.shift(survey, xr.DataArray([-0.002, 0.004], dims="receiver")).values[0]
     array([[1., 0., 0., 0.],
            [0., 0., 0., 1.]], dtype=float32)
     """
@@ -92,10 +93,11 @@ def elevation_statics(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> hill = dict(source_x=0, source_z=-110, receiver_x=[0, 50], receiver_z=[-110, -130])
     >>> survey = ds.from_arrays(np.zeros((2, 100)), dt=0.002, **hill)
-    >>> elevation_statics(survey, datum=100, velocity=2000).static.values
+    >>> ds.elevation_statics(survey, datum=100, velocity=2000).static.values
     array([[-0.01, -0.02]])
     """
     original, survey = survey, standard(survey)

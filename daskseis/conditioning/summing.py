@@ -31,9 +31,10 @@ def stack_blows(survey: xr.DataArray, *, tolerance: float | None = None) -> xr.D
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> data = np.arange(3.0)[:, None, None] * np.ones((3, 2, 4))
-    >>> stacked = stack_blows(ds.from_arrays(data, dt=1, source_x=[-5, -5, 20], receiver_x=[0, 2]))
+    >>> stacked = ds.stack_blows(ds.from_arrays(data, dt=1, source_x=[-5, -5, 20], receiver_x=[0, 2]))
     >>> stacked.shot.values, stacked.blows.values, stacked.values[:, 0, 0]
     (array([1, 3]), array([2, 1]), array([0.5, 2. ], dtype=float32))
     """
@@ -119,10 +120,11 @@ def cross_line_stack(survey: xr.DataArray, *, tolerance: float | None = None) ->
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, y = np.tile(np.arange(0, 50, 10), 2), np.repeat([-2, 2], 5)
     >>> strip = ds.from_arrays(np.ones((10, 8)), dt=1, source_x=-5, receiver_x=x, receiver_y=y)
-    >>> cross_line_stack(strip).receiver_x.values.round(6)
+    >>> ds.cross_line_stack(strip).receiver_x.values.round(6)
     array([[ 0., 10., 20., 30., 40.]])
     """
     original, survey = survey, masks.settled(standard(survey))

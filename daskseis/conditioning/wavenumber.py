@@ -47,10 +47,11 @@ def fk_spectrum(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, time = np.arange(40) * 5.0, np.arange(250) * 0.004
     >>> wave = np.cos(2 * np.pi * 20 * (time - x[:, None] / 500))
-    >>> spectrum = fk_spectrum(ds.from_arrays(wave, dt=0.004, source_x=0, receiver_x=x))
+    >>> spectrum = ds.fk_spectrum(ds.from_arrays(wave, dt=0.004, source_x=0, receiver_x=x))
     >>> round(spectrum.sel(frequency=20, method="nearest").idxmax("wavenumber").item(), 3)
     0.04
     """
@@ -141,11 +142,12 @@ def fk_filter(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, time = np.arange(64) * 5.0, np.arange(400) * 0.004
     >>> ground_roll = np.cos(2 * np.pi * 15 * (time - x[:, None] / 400))
     >>> survey = ds.from_arrays(ground_roll, dt=0.004, source_x=0, receiver_x=x)
-    >>> bool(abs(fk_filter(survey, min_velocity=1000))[0, 32, 200] < 0.01)
+    >>> bool(abs(ds.fk_filter(survey, min_velocity=1000))[0, 32, 200] < 0.01)
     True
     """
     _, dt = sampling(survey)
@@ -201,11 +203,12 @@ def separate_waves(survey: xr.DataArray, keep: str, *, spacing: float | None = N
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> z, time = np.arange(64) * 10.0, np.arange(400) * 0.002
     >>> rising = np.cos(2 * np.pi * 40 * (time + z[:, None] / 3000))
     >>> survey = ds.from_arrays(rising, dt=0.002, source_x=0, receiver_x=0, receiver_z=z)
-    >>> bool(abs(separate_waves(survey, "down"))[0, 32, 200] < 0.02)
+    >>> bool(abs(ds.separate_waves(survey, "down"))[0, 32, 200] < 0.02)
     True
     """
     arguments.choice("keep", keep, ("down", "up", "forward", "backward"))

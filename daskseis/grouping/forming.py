@@ -69,12 +69,13 @@ def group_form(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, t = 5.0 * np.arange(80), 0.004 * np.arange(300)
     >>> phase = (np.pi * 16 * (t - 0.1 - x[:, np.newaxis] / 440)) ** 2
     >>> roll = ds.from_arrays((1 - 2 * phase) * np.exp(-phase), dt=0.004, source_x=0, receiver_x=x)
-    >>> plain = group_form(roll, elements=12, interval=10, method="standard")
-    >>> adaptive = group_form(roll, elements=12, interval=10, method="mvdr", min_velocity=1500)
+    >>> plain = ds.group_form(roll, elements=12, interval=10, method="standard")
+    >>> adaptive = ds.group_form(roll, elements=12, interval=10, method="mvdr", min_velocity=1500)
     >>> adaptive.sizes["receiver"], bool(adaptive.std() < 0.2 * plain.std())
     (35, True)
     """
@@ -111,9 +112,10 @@ def group_weights(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> flat = ds.from_arrays(np.ones((6, 50)), dt=0.004, source_x=0, receiver_x=5.0 * np.arange(6))
-    >>> found = group_weights(flat, elements=4, method="standard").isel(shot=0, receiver=0)
+    >>> found = ds.group_weights(flat, elements=4, method="standard").isel(shot=0, receiver=0)
     >>> found.weight.values.tolist(), round(float(found.eigenvalue[0]), 3)
     ([0.25, 0.25, 0.25, 0.25], 4.0)
     """

@@ -37,9 +37,10 @@ def group_errors(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> quiet = ds.from_arrays(np.zeros((8, 50)), dt=0.004, source_x=0, receiver_x=5.0 * np.arange(8))
-    >>> group_errors(quiet + 0.5, quiet).e_tx.values.tolist()
+    >>> ds.group_errors(quiet + 0.5, quiet).e_tx.values.tolist()
     [0.5]
     """
     if reference is None and interval is None:

@@ -61,9 +61,10 @@ def cmp_gathers(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.ones((2, 3, 8)), dt=0.002, source_x=[0, 20], receiver_x=[40, 60, 80])
-    >>> gathers = cmp_gathers(survey, bin_size=10)
+    >>> gathers = ds.cmp_gathers(survey, bin_size=10)
     >>> gathers.cmp.values, gathers.fold.values
     (array([20., 30., 40., 50.]), array([1, 2, 2, 1]))
     """

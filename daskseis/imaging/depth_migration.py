@@ -76,11 +76,12 @@ def migrate_depth(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, t = np.arange(0, 1000, 10), np.arange(200) * 0.004
     >>> lag = np.pi * 20 * (t - np.hypot(600, x - 500)[:, None] / 2000)  # A reflector at 300 m.
     >>> survey = ds.from_arrays((1 - 2 * lag**2) * np.exp(-(lag**2)), dt=0.004, source_x=500, receiver_x=x)
-    >>> image = migrate_depth(survey, 2000, x=[500], z=range(0, 600, 5))
+    >>> image = ds.migrate_depth(survey, 2000, x=[500], z=range(0, 600, 5))
     >>> image.idxmax("z").item(), round(image.max().item(), 1)
     (300.0, 1.0)
     """
@@ -94,8 +95,11 @@ def migrate_depth(
     panel = _offset_classes(survey, centres)
     layout = Layout.of(survey, line, panel)
     origin = np.array([layout.stations[0, 0], 0, layout.stations[0, 2]])
-    slowness, mesh = traveltimes.prepare_model(velocity, layout.stations, x=x, z=z, origin=origin)
     t0, dt = sampling(survey)
+    latest = t0 + dt * survey.sizes["time"]
+    slowness, mesh = traveltimes.prepare_model(
+        velocity, layout.stations, x=x, z=z, origin=origin, dt=dt, latest=latest
+    )
     least, most = float(slowness.min()), float(slowness.max())
     settings = Settings(
         mesh,
@@ -108,7 +112,7 @@ def migrate_depth(
         nearest=layout.longest_step / 2,
         common_offset=layout.common_offset,
         panels=1 if centres is None else centres.size,
-        farthest=(t0 + dt * survey.sizes["time"]) / least / 2,
+        farthest=latest / least / 2,
         memory=blocks.block_bytes(),
     )
     layout.require_reach(x, z, settings)

@@ -43,10 +43,11 @@ def nmo(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> spike = np.arange(200) == 125  # 0.5 s: a reflection at 0.4 s, seen from 600 m at 2,000 m/s.
     >>> survey = ds.from_arrays([1.0 * spike], dt=0.004, source_x=0, receiver_x=[600])
-    >>> nmo(ds.cmp_gathers(survey, bin_size=10), 2000).idxmax("time").item()
+    >>> ds.nmo(ds.cmp_gathers(survey, bin_size=10), 2000).idxmax("time").item()
     0.4
     """
     original, gathers = gathers, standard_gathers(gathers, "nmo")
@@ -80,8 +81,10 @@ def stack(gathers: xr.DataArray, *, normalise: str | None = "fold") -> xr.DataAr
 
     Examples
     --------
+    >>> import xarray as xr
+    >>> import daskseis as ds
     >>> gather = xr.DataArray([[2.0, 1.0], [0.0, 3.0]], dims=("trace", "time"), coords={"time": [0, 0.004]})
-    >>> stack(gather).values
+    >>> ds.stack(gather).values
     array([2., 2.], dtype=float32)
     """
     original, gathers = gathers, masks.settled(standard_gathers(gathers, "stack", offsets=False))

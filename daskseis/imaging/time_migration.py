@@ -52,10 +52,13 @@ def migrate_time(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import daskseis as ds
     >>> x, t = np.arange(0, 1000.0, 10), np.arange(200) * 0.004
     >>> lag = np.pi * 20 * (t - np.hypot(0.4, (x - 500) / 1000)[:, None])  # A diffraction.
     >>> section = xr.DataArray((1 - 2 * lag**2) * np.exp(-(lag**2)), coords={"cmp": x, "time": t})
-    >>> migrate_time(section, 2000).max("time").idxmax().item()
+    >>> ds.migrate_time(section, 2000).max("time").idxmax().item()
     500.0
     """
     section = masks.settled(_as_section(section))

@@ -53,7 +53,8 @@ def stationary_phase(
 
     Examples
     --------
-    >>> rays = stationary_phase(range(100, 1801, 100), reflector=(300, 0), source_x=(-1500, 0))
+    >>> import daskseis as ds
+    >>> rays = ds.stationary_phase(range(100, 1801, 100), reflector=(300, 0), source_x=(-1500, 0))
     >>> round(rays.source_x.sel(virtual_source_z=1000, receiver_z=1500).item())
     -1200
     >>> rays.virtual_source_z.where(rays.served).max().item()
@@ -132,7 +133,8 @@ def source_line_needed(
 
     Examples
     --------
-    >>> needed = source_line_needed([1200, 1500], receiver_z=range(100, 1801, 100), reflector=(300, 0))
+    >>> import daskseis as ds
+    >>> needed = ds.source_line_needed([1200, 1500], receiver_z=range(100, 1801, 100), reflector=(300, 0))
     >>> needed.values.round(), needed.side.values
     (array([ 300., 1200.]), array([-1, -1]))
     """

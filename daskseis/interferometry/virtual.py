@@ -85,11 +85,12 @@ def virtual_sources(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> data = np.zeros((1, 2, 100))
     >>> data[0, 0, 40] = data[0, 1, 65] = 1
     >>> survey = ds.from_arrays(data, dt=0.002, source_x=0, receiver_x=0, receiver_z=[200, 300])
-    >>> virtual = virtual_sources(survey, max_lag=0.1)
+    >>> virtual = ds.virtual_sources(survey, max_lag=0.1)
     >>> virtual.source_z.values, virtual.sel(shot=1, receiver=2).idxmax().item()
     (array([200., 300.]), 0.05)
     """
@@ -154,11 +155,12 @@ def correlation_gather(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> data = np.zeros((1, 2, 100))
     >>> data[0, 0, 40] = data[0, 1, 65] = 1
     >>> survey = ds.from_arrays(data, dt=0.002, source_x=0, receiver_x=0, receiver_z=[200, 300])
-    >>> correlation_gather(survey, 2, 1, max_lag=0.1).idxmax("lag").item()
+    >>> ds.correlation_gather(survey, 2, 1, max_lag=0.1).idxmax("lag").item()
     -0.05
     """
     taper = arguments.either(("taper", taper), ("taper_fraction", taper_fraction), 0)

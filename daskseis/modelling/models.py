@@ -51,7 +51,8 @@ def uniform(
 
     Examples
     --------
-    >>> dict(uniform(4500, x=range(0, 1201, 5), z=range(0, 501, 5)).sizes)
+    >>> import daskseis as ds
+    >>> dict(ds.modelling.uniform(4500, x=range(0, 1201, 5), z=range(0, 501, 5)).sizes)
     {'x': 241, 'z': 101}
     """
     return _build(_grid(x, y, z), given(velocity, shear_velocity, density))
@@ -76,7 +77,8 @@ def gradient(
 
     Examples
     --------
-    >>> float(gradient(1800, per_z=0.6, x=range(0, 101, 10), z=range(0, 1001, 10)).max())
+    >>> import daskseis as ds
+    >>> float(ds.modelling.gradient(1800, per_z=0.6, x=range(0, 101, 10), z=range(0, 1001, 10)).max())
     2400.0
     """
     grid, values = _grid(x, y, z), given(velocity, shear_velocity, density)
@@ -115,7 +117,8 @@ def layers(
 
     Examples
     --------
-    >>> layers([500, 1000], thickness=2.5, x=range(50), z=range(5)).values[0]
+    >>> import daskseis as ds
+    >>> ds.modelling.layers([500, 1000], thickness=2.5, x=range(50), z=range(5)).values[0]
     array([ 500.,  500.,  500., 1000., 1000.], dtype=float32)
     """
     grid, thick = _grid(x, y, z), arguments.numbers("thickness", thickness).ravel()
