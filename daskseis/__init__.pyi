@@ -74,5 +74,6 @@ from .tomography import crs_stack as crs_stack
 from .tomography import gather_flatness as gather_flatness
 from .tomography import pick_events as pick_events
 from .tomography import stereotomography as stereotomography
+from .velocity_models import join_models as join_models
 
 __version__: str
