@@ -292,6 +292,7 @@ def ground_roll(
         )
     knots, speeds = curve[np.argsort(arguments.axis("velocity's frequency list", curve[:, 0]))].T
     t0, dt = sampling(survey)
+    arguments.velocities("velocity", speeds, placed(survey))
     return record(
         _ground_roll,
         survey,
@@ -371,6 +372,7 @@ def _events(
     **parameters: Any,
 ) -> xr.DataArray:
     t0, dt = sampling(survey)
+    arguments.velocities("velocity", velocity, placed(survey))
     return record(
         _draw,
         survey,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, matching
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
@@ -61,7 +61,7 @@ def acoustic(
     >>> ds.modelling.acoustic(empty, model, wavelet=50).shape
     (1, 300, 301)
     """
-    grid, values = models.unpack(model)
+    grid, values = _unpack(model, survey)
     if "y" in grid:
         raise DaskseisError("acoustic takes a 2-D model. Select one y, or use elastic with shear_velocity=0.")
     if (density := values.get("density")) is not None and (blocks.is_lazy(density) or np.ptp(density.values)):
@@ -112,7 +112,7 @@ def elastic(
     >>> ds.modelling.elastic(empty, model, wavelet=16, component=["x", "z"]).sel(component="z").shape
     (1, 39, 301)
     """
-    grid, values = models.unpack(model)
+    grid, values = _unpack(model, survey)
     names = [component] if np.ndim(component) == 0 else list(component)
     if not names or len(set(map(str, names))) < len(names):
         raise DaskseisError(f"component must name each one once, not {component!r}.")
@@ -126,6 +126,22 @@ def elastic(
     meanings = {("pressure", "Pa") if name == "pressure" else ("particle velocity", "m/s") for name in names}
     long_name, units = (" or ".join(parts) for parts in zip(*sorted(meanings), strict=True))
     return result.assign_attrs(long_name=long_name, units=units)
+
+
+def _unpack(
+    model: models.Model, survey: xr.DataArray
+) -> tuple[dict[str, np.ndarray], dict[str, xr.Variable]]:
+    """`models.unpack`, with a 2-D model's x measured as the survey measures it."""
+    full = placed(survey)
+    grid, values = models.unpack(model)
+    if "y" not in grid:
+        line = geometry.fit_line(full)
+        grid, values = models.unpack(matching.onto(model, line, "model"))
+        if line.fitted and not line.areal:
+            _warn_of_projection(line, full, grid["x"], on_map=matching.map_points(model) is not None)
+    if not blocks.is_lazy(values["velocity"]) and 0 < (fastest := values["velocity"].values.max()) < np.inf:
+        arguments.velocities("the model's velocity", fastest, full)
+    return grid, values
 
 
 @dataclass(frozen=True)
@@ -243,8 +259,6 @@ def _in_model(survey: xr.DataArray, grid: dict[str, np.ndarray], setting: _Setti
             raise DaskseisError(
                 "the stations cover an area, but the model is 2-D. Use elastic on a 3-D model."
             )
-        if line.fitted:
-            _warn_of_projection(line, np.vstack([ends[0][live.any(axis=1)], ends[1][live]]), grid["x"])
         ends = [np.stack([line.along(end[..., 0], end[..., 1]), end[..., 2]], -1) for end in ends]
     origin, spacing = np.array([nodes[0] for nodes in grid.values()]), setting.spacing[::-1]
     # The edges carry on outwards, so a station may overhang them by a cell; but none can be in the air.
@@ -268,13 +282,16 @@ def _in_model(survey: xr.DataArray, grid: dict[str, np.ndarray], setting: _Setti
     return [(end - origin)[..., ::-1] for end in ends]
 
 
-def _warn_of_projection(line: geometry.Line, stations: np.ndarray, nodes: np.ndarray) -> None:
+def _warn_of_projection(line: geometry.Line, survey: xr.DataArray, nodes: np.ndarray, on_map: bool) -> None:
     """Speak up if a 2-D model moves stations onto its line, or could be meant to share the survey's x."""
+    (sources, receivers), live = positions(survey), survey["live"].values
+    stations = np.vstack([sources[live.any(axis=1)], receivers[live]])
     x, y, cell = stations[:, 0], stations[:, 1], nodes[1] - nodes[0]
     if (aside := np.abs(line.across(x, y)).max()) > cell:
         warn(f"the model is 2-D, so stations up to {aside:.3g} m off the line are moved onto it.")
     if (
-        nodes[0] - cell <= x.min()
+        not on_map
+        and nodes[0] - cell <= x.min()
         and x.max() <= nodes[-1] + cell
         and np.abs(line.along(x, y) - x).max() > cell
     ):

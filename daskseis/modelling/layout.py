@@ -53,11 +53,8 @@ def acquisition(
     Examples
     --------
     >>> import daskseis as ds
-    >>> dict(
-    ...     ds.modelling.acquisition(
-    ...         source_x=[0, 600], receiver_x=range(0, 1200, 4), dt=0.001, duration=0.5
-    ...     ).sizes
-    ... )
+    >>> empty = ds.modelling.acquisition(source_x=[0, 600], receiver_x=range(300), dt=0.001, duration=0.5)
+    >>> dict(empty.sizes)
     {'shot': 2, 'receiver': 300, 'time': 501}
     """
     dt, duration = arguments.positive("dt", dt), arguments.positive("duration", duration)

@@ -167,3 +167,10 @@ def test_bad_input():
     unplaced = ds.from_arrays(np.zeros((2, 9)), dt=0.001, source_x=np.nan, receiver_x=[1, 2])
     with pytest.raises(DaskseisError, match="needs geometry"):
         modelling.direct_wave(unplaced, velocity=900, wavelet=20)
+
+
+@pytest.mark.parametrize("event", [modelling.direct_wave, modelling.ground_roll])
+def test_kilometres_per_second_are_refused(event):
+    empty = modelling.acquisition(source_x=0, receiver_x=range(50, 400, 10), dt=0.002, duration=1)
+    with pytest.raises(DaskseisError, match="km/s"):
+        event(empty, velocity=2.5, wavelet=30)

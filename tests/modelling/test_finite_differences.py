@@ -235,3 +235,17 @@ def test_a_grid_too_large_for_memory(monkeypatch):
 def test_bad_input(call, message):
     with pytest.raises(DaskseisError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("error::daskseis.DaskseisWarning")
+def test_a_model_on_the_map_is_matched_to_a_line_that_runs_the_other_way():
+    model = modelling.gradient(3000, per_x=2, x=range(0, 401, 10), z=range(0, 101, 10))
+    stations, timing = np.arange(380, 19, -40), {"dt": 0.002, "duration": 0.15}
+    plain = modelling.acquisition(source_x=300, receiver_x=stations, **timing)
+    turned = modelling.acquisition(
+        source_x=0.6 * 300, source_y=0.8 * 300, receiver_x=0.6 * stations, receiver_y=0.8 * stations, **timing
+    )
+    mapped = model.assign_coords(easting=0.6 * model.x, northing=0.8 * model.x)
+    expected = modelling.acoustic(plain, model, wavelet=25).values
+    found = modelling.acoustic(turned, mapped, wavelet=25)
+    np.testing.assert_allclose(found, expected, atol=0.002 * np.abs(expected).max())

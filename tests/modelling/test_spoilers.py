@@ -122,3 +122,13 @@ def test_gaps_have_the_asked_lengths(clean, seed):
 def test_bad_input(clean, spoiler, options, message):
     with pytest.raises(DaskseisError, match=message):
         spoiler(clean, **options)
+
+
+@pytest.mark.parametrize(("name", "value"), [("time_range", (0.2, 0.4)), ("window_length", 0.1)])
+def test_the_window_of_add_noise_has_two_plain_names(name, value):
+    empty = modelling.acquisition(source_x=0, receiver_x=range(0, 400, 50), dt=0.002, duration=1)
+    clean = modelling.reflection(empty, z=300, velocity=2000, wavelet=36)
+    expected = modelling.add_noise(clean, snr=2, window=value)
+    np.testing.assert_array_equal(modelling.add_noise(clean, snr=2, **{name: value}), expected)
+    with pytest.raises(DaskseisError, match="Give one"):
+        modelling.add_noise(clean, snr=2, window=value, **{name: value})
