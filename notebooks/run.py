@@ -1,4 +1,4 @@
-"""Execute notebooks in an empty folder: ``python notebooks/run.py [--write] [NOTEBOOK ...]``."""
+"""Run notebooks in order, in one new folder: ``python notebooks/run.py [--write] [NOTEBOOK ...]``."""
 
 import argparse
 import os
@@ -10,14 +10,11 @@ import nbformat
 from nbclient import NotebookClient
 
 
-def execute(path: Path, write: bool) -> None:
+def execute(path: Path, folder: str, write: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
-    start = time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        resources = {"metadata": {"path": folder}}
-        NotebookClient(
-            notebook, timeout=900, kernel_name="python3", record_timing=False, resources=resources
-        ).execute()
+    start, resources = time.perf_counter(), {"metadata": {"path": folder}}
+    options = {"timeout": 900, "kernel_name": "python3", "record_timing": False, "coalesce_streams": True}
+    NotebookClient(notebook, resources=resources, **options).execute()
     print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
     if write:
         notebook.metadata.pop("widgets", None)
@@ -31,7 +28,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, help="default: all")
     parser.add_argument("--write", action="store_true", help="keep the new outputs in the notebooks")
+    parser.add_argument("--twice", action="store_true", help="then run them again, among their own files")
     options = parser.parse_args()
     os.environ.pop("MPLBACKEND", None)
-    for each in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
-        execute(each, options.write)
+    paths = options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"))
+    with tempfile.TemporaryDirectory() as folder:
+        for each in paths * (1 + options.twice):
+            execute(each, folder, options.write)
