@@ -62,9 +62,20 @@ def dominant_period(samples: np.ndarray) -> float:
     samples *= smooth_gain(samples, count / 16) * np.sin(np.linspace(0, np.pi, count))
     power = np.abs(scipy.fft.rfft(samples)) ** 2
     totals = power.sum(axis=1, keepdims=True)
-    if not totals.any():
-        return float(_SILENT_PERIOD)
-    power = scipy.ndimage.uniform_filter1d((power / np.where(totals > 0, totals, 1)).mean(axis=0), 3)
-    weight = np.maximum(power - np.median(power), 0) ** 2 + np.finfo(np.float32).tiny
-    frequency = np.average(scipy.fft.rfftfreq(count), weights=weight)
-    return float(np.clip(1 / frequency, _SHORTEST_PERIOD, max(_SHORTEST_PERIOD, count / 4)))
+    return float(_centre_period((power / np.where(totals > 0, totals, 1)).mean(axis=0), count))
+
+
+def trace_periods(samples: np.ndarray) -> np.ndarray:
+    """As `dominant_period`, but for each trace alone and with no gain, so its strongest wave decides."""
+    centred = samples - samples.mean(axis=-1, keepdims=True)
+    centred /= np.maximum(np.abs(centred).max(axis=-1, keepdims=True), np.finfo(np.float32).tiny)
+    return _centre_period(np.abs(scipy.fft.rfft(centred)) ** 2, samples.shape[-1])
+
+
+def _centre_period(power: np.ndarray, count: int) -> np.ndarray:
+    """The period at the centre of each power spectrum of `count` samples, above its median."""
+    power = scipy.ndimage.uniform_filter1d(power, 3)
+    weight = np.maximum(power - np.median(power, axis=-1, keepdims=True), 0) ** 2 + np.finfo(np.float32).tiny
+    period = weight.sum(axis=-1) / np.maximum(weight @ scipy.fft.rfftfreq(count), np.finfo(float).tiny)
+    period = np.clip(period, _SHORTEST_PERIOD, max(_SHORTEST_PERIOD, count / 4))
+    return np.where(power.any(axis=-1), period, _SILENT_PERIOD)

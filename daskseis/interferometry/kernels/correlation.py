@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.fft
 
 from daskseis.kernels.jit import kernel
+from daskseis.kernels.signals import trace_periods
 from daskseis.kernels.windows import ramp
 
 # An earlier arrival peaks at this many times the power before it, which counts as no less than that
@@ -53,22 +53,6 @@ def onsets(rows: np.ndarray, shot: int) -> np.ndarray:
     return result
 
 
-def periods(rows: np.ndarray) -> np.ndarray:
-    """The dominant period of each row, in samples: four times the first zero of its autocorrelation.
-
-    White noise only adds to lag zero, so it hardly moves that.
-    """
-    count = rows.shape[-1]
-    length = scipy.fft.next_fast_len(2 * count, real=True)
-    scaled = rows / np.maximum(np.abs(rows).max(axis=-1, keepdims=True), np.float32(1e-30))
-    likeness = scipy.fft.irfft(
-        np.abs(scipy.fft.rfft(scaled - scaled.mean(axis=-1, keepdims=True), length)) ** 2
-    )
-    after = np.maximum((likeness[:, :count] <= 0).argmax(axis=-1), 1)
-    above, below = (likeness[np.arange(len(rows)), after - side] for side in (1, 0))
-    return 4 * (after - 1 + np.clip(above / np.maximum(above - below, 1e-30), 0.5 * (after == 1), 1))
-
-
 def gated(rows: np.ndarray, arrivals: np.ndarray, gate: str, length: float | None) -> np.ndarray:
     """The part of each (trace, time) row that a gate lets through. Times are in samples.
 
@@ -76,7 +60,7 @@ def gated(rows: np.ndarray, arrivals: np.ndarray, gate: str, length: float | Non
     tapers over a further quarter. The direct wave and the coda add up to ``"direct+coda"``.
     """
     arrivals = np.nan_to_num(arrivals)
-    lengths = 2 * periods(rows) if length is None else np.full(len(rows), length)
+    lengths = 2 * trace_periods(rows) if length is None else np.full(len(rows), length)
     since = (np.arange(rows.shape[-1]) - arrivals[:, np.newaxis]) / lengths[:, np.newaxis]
     if gate == "coda":
         return rows * ramp(since - 1, _EDGE)
