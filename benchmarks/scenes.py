@@ -145,9 +145,14 @@ def _from_rays(rng, areal):
     for point in points:
         (down, _), (up, cosine) = ground.leg(sources, point), ground.leg(receivers, point)
         strength = noise * np.exp(rng.uniform(np.log(6), np.log(60))) / np.sqrt(offset.size)
-        body_waves += event(down + up, rng.choice([-1, 1]) * strength * cosine * (down + up).min() / (down + up))
+        body_waves += event(
+            down + up, rng.choice([-1, 1]) * strength * cosine * (down + up).min() / (down + up)
+        )
     for _ in range(rng.integers(0, 3)):
-        depth, slope = ground.level + rng.uniform(0.25, 0.8) * length, np.tan(np.radians(rng.uniform(-35, 35)))
+        depth, slope = (
+            ground.level + rng.uniform(0.25, 0.8) * length,
+            np.tan(np.radians(rng.uniform(-35, 35))),
+        )
         strength = noise * rng.uniform(0.3, 3)
         if areal:
             turn = rng.uniform(0, np.pi)

@@ -48,7 +48,11 @@ def best_velocity(scan: xr.DataArray) -> xr.Dataset:
         "velocity": (scan.dims[1:], both[1], attributes("velocity")),
     }
     attrs = {key: value for key, value in scan.attrs.items() if key not in labels}
-    best = xr.Dataset(variables, coords, attrs | {"velocities": int(speeds.size)})
+    best = xr.Dataset(variables, coords, attrs)
+    best.attrs |= {
+        "velocities": int(speeds.size),
+        "velocity_sweep": [float(speeds.min()), float(speeds.max())],
+    }
     best["power"].attrs |= best.attrs  # So that `detect` can be given the power alone.
     return best
 

@@ -1,125 +1,82 @@
-"""From the peaks of every velocity's map to one target per body."""
+"""From the peaks of every velocity's map to one target per body.
+
+The scan is taken to hold the responses of compact bodies, and noise whose level varies from place to place.
+From the strongest peak down, the power that the targets so far can put at a peak is taken from it and from
+the noise read around it. What is left must be significant.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
-from daskseis.beamforming.noise import CELLS_NEARBY
-from daskseis.beamforming.sidelobes import Spread
+from daskseis.beamforming.candidates import POINT, PULSE, WIDTHS
+from daskseis.beamforming.noise import Noise
+from daskseis.beamforming.summed import VELOCITY, Summed
 
-_AXES = ["x", "y", "z"]
-_DYNAMIC_RANGE = 0.04
-"""Amplitudes below this share of a target's are within the errors of any prediction of its sidelobes."""
-_ROW = 3
-"""This many targets at one depth make a row."""
-_NEARBY, _ALIKE = 8.0, 0.2
-"""A companion lies within this many widths of a row, and has at least this share of its usual power."""
-
-
-def distinct(peaks: pd.DataFrame, spread: str | None, threshold: float) -> pd.DataFrame:
-    """The significant peaks that stronger ones do not explain. `peaks` is sorted, strongest first."""
-    peaks = _ridge_tops(peaks)
-    alone = peaks["significance"].to_numpy() >= threshold
-    targets = _unexplained(peaks[alone], spread, threshold)
-    beside = _companions(peaks, peaks.index.isin(targets.index))
-    if not beside.any():
-        return targets
-    peaks.loc[beside, "significance"] = peaks.loc[beside, "beside"]
-    peaks.loc[beside, "trials"] = CELLS_NEARBY
-    found = _unexplained(peaks[alone | beside], spread, threshold)
-    # A companion is no surer than the row that it leans on.
-    ceiling = np.where(found.index.isin(peaks.index[beside]), targets["significance"].min(), np.inf)
-    return found.assign(significance=np.minimum(found["significance"], ceiling))
+_SKIRT = 1.5
+"""The faces and corners of one body echo separately. Around its brightest point they fade at least as this
+power of the distance in beam widths, as the seismic cases in the manual do."""
+_CODA = 0.04
+"""Multiples and conversions put up to this share of a body's amplitude anywhere: 28 dB down."""
+_LONGEST_PULSE = 4
+"""Echoes share the source's wavelet, so none lasts this many times as long as the strongest."""
+_CLEAR_OF_DIRECT_WAVE = 1.75
+"""Beam widths; about a wavelength under a lone shot."""
+_LEAST_NOISE = 1 / 3
+"""The power that targets can put at a peak is a bound, so it explains at most the rest of the noise there."""
+_SAME_ECHO = 0.8
+"""Two peaks that can get this share of each other's amplitude are images of one echo."""
 
 
-def _unexplained(peaks: pd.DataFrame, spread: str | None, threshold: float) -> pd.DataFrame:
-    """Take the strongest peak, strike out all that it and the earlier targets explain, and repeat."""
-    points, widths = _places(peaks)
-    amplitude = np.sqrt(peaks["power"].to_numpy())
-    # The share of its amplitude that each peak needs in order to be significant.
-    search = np.log10(peaks["trials"].to_numpy())
-    needed = np.sqrt(np.clip((threshold + search) / (peaks["significance"].to_numpy() + search), 0, 1))
-    traces = Spread.from_text(spread) if spread else None
-    if traces and np.isnan(points).any():  # From a velocity model: straight rays at any one velocity will do.
-        points, traces = np.nan_to_num(points, nan=1), replace(traces, end=np.inf)
-    # The two largest leaks into each peak: where two targets' wings cross, they add.
-    leaks = np.zeros((2, len(peaks)))
-    left, kept = np.arange(len(peaks)), []
-    while left.size:
-        target, left = left[0], left[1:]
-        kept.append(target)
-        apart = np.maximum(_apart(points[left], points[target], widths[target]), 0.1)
-        # The faces and corners of one body echo separately, and fade like this around its brightest point.
-        # With no geometry to predict sidelobes from, a wider skirt has to cover those too.
-        near = np.maximum(apart**-1.5 if traces else (apart / 1.5) ** -0.75, _DYNAMIC_RANGE)
-        # So close by, the rays cross the same ground: a peak at quite another velocity is where wings cross.
-        ghost = (apart <= _NEARBY / 2) & _other_ground(points[left], points[target])
-        left = left[(amplitude[left] > amplitude[target] * near) & ~ghost]
-        if traces:
-            leak = amplitude[target] * traces.leak(points[target], widths[target], points[left])
-            leaks[:, left] = np.sort(np.vstack([leaks[:, left], leak]), axis=0)[1:]
-            bound = np.maximum(leaks[1, left], 0.75 * leaks[:, left].sum(axis=0))
-            # A likely sidelobe is about half the bound, and noise on top of it must not pass for a target.
-            left = left[amplitude[left] > np.maximum(bound, bound / 2 + needed[left] * amplitude[left])]
-    return peaks.iloc[kept]
+def distinct(
+    peaks: pd.DataFrame, summed: Summed, noise: Noise, threshold: float, ground: bool
+) -> pd.DataFrame:
+    """The significant peaks that stronger ones do not explain. `peaks` is sorted, strongest first.
 
-
-def _places(peaks: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    return peaks[[*_AXES, "velocity"]].to_numpy(), peaks[[f"width_{axis}" for axis in _AXES]].to_numpy()
-
-
-def _apart(points: np.ndarray, target: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Distance in beam widths, allowing that a faster velocity puts the same echo proportionally deeper."""
-    gaps = np.abs(points[..., :3] - target[..., :3])
-    stretch = np.nan_to_num(target[..., 3] / points[..., 3], nan=1)
-    gaps[..., 2] = np.minimum(gaps[..., 2], np.abs(points[..., 2] * stretch - target[..., 2]))
-    return np.sqrt(np.nansum((gaps / widths) ** 2, axis=-1))
-
-
-def _other_ground(points: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return np.abs(np.log(points[:, 3] / target[3])) > np.log(1.2)
-
-
-def _ridge_tops(peaks: pd.DataFrame) -> pd.DataFrame:
-    """Follow each peak uphill through the velocities. The top takes its ridge's best significance."""
-    points, widths = _places(peaks)
-    uphill = np.arange(len(peaks))
-    slices = [rows for _, rows in sorted(peaks.groupby("velocity").indices.items())]
-    trees = [KDTree(points[rows, :3]) for rows in slices]
-    for number, rows in enumerate(slices):
-        for other in {max(number - 1, 0), min(number + 1, len(slices) - 1)} - {number}:
-            nearest = slices[other][trees[other].query(points[rows, :3])[1]]
-            # The narrower of the two widths, so that a smear does not swallow a sharp peak beside it.
-            joined = _apart(points[nearest], points[rows], np.fmin(widths[rows], widths[nearest])) <= 0.6
-            uphill[rows] = np.where(joined, np.minimum(uphill[rows], nearest), uphill[rows])
-    while (uphill[uphill] != uphill).any():
-        uphill = uphill[uphill]
-    best = peaks[["significance", "beside"]].groupby(uphill).max()
-    return peaks.loc[best.index].assign(**best)
-
-
-def _companions(peaks: pd.DataFrame, targets: np.ndarray) -> np.ndarray:
-    """Which peaks continue a row of `targets`: at its depth and velocity, close by, and not much weaker.
-
-    In a row each target stands in the wings of the others, which pass for noise. Pure noise has no row to
-    begin with, so admitting companions adds nothing to its false alarms.
+    Three columns mark those in doubt. ``in_air``: with `ground`, peaks above the surface, which come last
+    whatever their power. ``direct``: 2 where a peak follows the direct wave, and 1 where it follows one
+    shot's. ``mirror``: the row of a like peak elsewhere that the traces cannot tell from this one, or -1.
     """
-    points, widths = _places(peaks)
-    power = peaks["power"].to_numpy()
-    accepted = targets.copy()
-    waiting = list(np.flatnonzero(targets))
-    while waiting:
-        last = waiting.pop()
-        row = targets & (np.abs(points[:, 2] - points[last, 2]) <= widths[last, 2])
-        if row.sum() >= _ROW:
-            usual = np.median(points[row], axis=0)
-            alike = ~accepted & ~_other_ground(points, usual) & (power >= _ALIKE * np.median(power[row]))
-            others = np.flatnonzero(alike & (np.abs(points[:, 2] - usual[2]) <= widths[last, 2] / 2))
-            companions = others[_apart(points[others], points[last], widths[last]) <= _NEARBY]
-            accepted[companions] = True
-            waiting += list(companions)
-    return accepted & ~targets
+    points, power, pulses, widths = (peaks[names].to_numpy() for names in (POINT, "power", PULSE, WIDTHS))
+    in_air = (points[:, 2] < summed.ground(points)) & ground
+    all_shots, one_shot = np.array(summed.from_direct_wave(points, pulses)) < _CLEAR_OF_DIRECT_WAVE
+    direct = np.where(all_shots, 2, one_shot)
+    compact, order = ~peaks["drawn_out"].to_numpy(bool), np.argsort(in_air, kind="stable")
+    least = np.maximum(peaks["level"].to_numpy(), _LEAST_NOISE * peaks["loud"].to_numpy())
+    leaked, skirts, found = np.zeros(len(peaks)), np.zeros(len(peaks)), {}
+    while True:
+        level = np.maximum(peaks["loud"].to_numpy() - leaked, least)
+        left = np.maximum(power - np.maximum(leaked, skirts), 0)
+        significance = noise.significance(peaks, left, level)
+        if not (waiting := order[(compact & (left > 0) & (significance >= threshold))[order]]).size:
+            break
+        first = waiting[0]
+        share, apart = summed.leak(points[first], pulses[first], points)
+        # The strongest peak of an echo is the body's, even if its surroundings are too loud for it to count.
+        parents = (share >= _SAME_ECHO) | (
+            compact & (power * np.maximum(apart, 1) ** (-2 * _SKIRT) > power[first])
+        )
+        top = min([first, *np.flatnonzero(parents & (in_air == in_air[first]) & (left > 0))])
+        is_body, compact[[first, top]] = compact[top], False
+        if not is_body:
+            continue
+        if top != first:
+            share, apart = summed.leak(points[top], pulses[top], points)
+        leaked += power[top] * share**2
+        skirt = np.maximum(np.maximum(apart, 1) ** -_SKIRT, _CODA * (direct[top] < 2))
+        skirts = np.maximum(skirts, power[top] * skirt**2)
+        if direct[top] < 2 and not (direct[list(found)] < 2).any():
+            compact &= pulses[:, 1] * _LONGEST_PULSE**2 > pulses[top, 1]
+        far = np.nansum(((points - points[top])[:, :3] / widths[top]) ** 2, axis=1) > 4
+        twins = (
+            far
+            & (in_air == in_air[top])
+            & (share >= _SAME_ECHO)
+            & (apart < 1)
+            & (power > _SAME_ECHO**2 * power[top])
+        )
+        twins &= ~(np.abs(points[:, VELOCITY] - points[top, VELOCITY]) > 0)
+        found[top] = (significance[first], power[top] / level[top], twins.argmax() if twins.any() else -1)
+    table = pd.DataFrame.from_dict(found, orient="index", columns=["significance", "contrast", "mirror"])
+    return peaks.assign(in_air=in_air, direct=direct).join(table, how="inner").sort_index()

@@ -9,22 +9,25 @@ import pandas as pd
 import xarray as xr
 
 from daskseis import arguments
+from daskseis.beamforming import candidates
 from daskseis.beamforming.bodies import distinct
+from daskseis.beamforming.candidates import AXES, CELL, POINT, WIDTHS
 from daskseis.beamforming.kernels import peaks
 from daskseis.beamforming.noise import Noise
+from daskseis.beamforming.response import Response
+from daskseis.beamforming.summed import Summed
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 
-_AXES = ("x", "y", "z")
 _FEW_LOOKS = 30
 
 
 def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.DataFrame:
     """Find the scatterers in a result of `beam_power` or `best_velocity`. This computes, tile by tile.
 
-    A target is a peak that stands out from the noise around it, and that is too strong to be a sidelobe of
-    stronger targets or their image at another velocity. A peak on the edge of the grid is not a position, so
-    it is left out, with a warning if it outshines every target.
+    A target is a compact peak that stands out from the noise around it, once the power that stronger targets
+    can put there is taken away. A peak that is drawn out along a reflector is not a target. Nor is one on the
+    edge of the grid or above the ground, which gets a warning if it outshines every target.
 
     Parameters
     ----------
@@ -39,43 +42,115 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
         One row per target, strongest first: the grid point ``x``, ``[y]``, ``z`` (with ``easting`` and
         ``northing`` if the scan has them); ``[velocity]``; ``power``; ``width_x``, ``[width_y]``,
         ``width_z``, the full widths at a quarter of that power; ``sidelobe_ratio``, the highest first
-        sidelobe along the axes over that power; and ``significance``, minus log10 of the number of such peaks
-        that noise alone would put in the whole scan.
+        sidelobe along the axes over that power; ``significance``, minus log10 of the number of such peaks
+        that noise alone would put in the whole scan; and the standard errors ``x_error``, ``[y_error]``,
+        ``z_error`` and ``velocity_error``. These follow from the noise, the grid's steps and the trade of
+        velocity against depth, and not from statics. With one velocity, that velocity is taken as exact and
+        its error is NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import daskseis as ds
+    >>> line = ds.modelling.acquisition(source_x=[200, 600], receiver_x=range(0, 800, 10), dt=0.002, duration=0.4)
+    >>> survey = ds.modelling.diffractions(line, x=480, z=300, velocity=4500, wavelet=50)
+    >>> grid = {"x": np.arange(0, 800, 10), "z": np.arange(0, 600, 10)}
+    >>> ds.detect(ds.beam_power(survey, velocity=[4300, 4500, 4700], **grid))[["x", "z", "velocity"]]
+           x      z  velocity
+    0  480.0  300.0    4500.0
     """
     threshold = arguments.number("threshold", threshold)
     scan, fastest = _as_scan(power)
-    found = _candidates(scan, threshold)
-    if fastest is not None and len(found):
-        cells = {
-            axis: xr.Variable("peak", found[index].astype(int))
-            for axis, index in zip(_AXES, "ijk", strict=True)
-        }
-        found["velocity"] = fastest.isel(cells, missing_dims="ignore").values
-    targets = distinct(found, scan.attrs.get("spread"), threshold)
-
+    grid = [scan[axis].values.astype(np.float64) for axis in AXES]
+    known = Summed.of(scan)
+    summed = known or Summed.assumed(*grid)
+    found = candidates.measure(scan, fastest, summed, threshold)
+    # A grid that lies wholly above the stations, as over a tunnel, is meant to.
+    ground = known is not None and grid[2][-1] > known.traces[:, [2, 5]].min() + known.origin[2]
+    targets = distinct(found, summed, Noise.of(scan), threshold, ground)
     if targets.empty and len(found) and found["looks"].iloc[0] < _FEW_LOOKS:
         warn("the grid is only a few beam widths across: too small to tell a target from noise. Extend it.")
-    on_edge = targets["on_edge"].to_numpy(bool)
-    if len(targets) and on_edge[0]:
-        where = ", ".join(f"{axis} = {targets[axis].iloc[0]:g}" for axis in _AXES if scan.sizes[axis] > 1)
+    axes = [axis for axis in AXES if axis in power.coords]
+    targets = _placed(targets, scan, axes).reset_index(drop=True)
+    for number, mirror in targets["mirror"][targets["mirror"] >= 0].items():
         warn(
-            f"the strongest peak ({where}) is on the edge of the grid, so it is not listed. Extend the grid."
+            f"the target at {_where(targets.loc[number], axes)} has a mirror image at "
+            f"{_where(found.loc[mirror], axes)}, and the stations cannot tell which of the two is the body. "
+            "Add a shot off their line, or keep the grid to the side that you know."
         )
-    targets = targets[~on_edge].reset_index(drop=True)
-    axes = [axis for axis in _AXES if axis in power.coords]
+
+    errors = _errors(targets, scan, summed)
     mapped = [name for name in ("easting", "northing") if name in scan.coords and scan[name].dims == ("x",)]
     for name in mapped:
         targets[name] = blocks.in_memory(scan[name])[targets["i"].to_numpy(int)]
     velocity = ["velocity"] * (fastest is not None or "velocity" in power.coords)
     widths = [f"width_{axis}" for axis in axes]
-    return targets[[*axes, *velocity, "power", *widths, "sidelobe_ratio", "significance", *mapped]]
+    listed = targets[[*axes, *velocity, "power", *widths, "sidelobe_ratio", "significance", *mapped]]
+    return listed.astype(float).join(errors[[f"{name}_error" for name in (*axes, "velocity")]])
+
+
+def _where(peak: pd.Series, axes: list[str]) -> str:
+    return ", ".join(f"{axis} = {peak[axis]:g}" for axis in axes)
+
+
+def _placed(targets: pd.DataFrame, scan: xr.DataArray, axes: list[str]) -> pd.DataFrame:
+    """Those that lie inside the grid, under the ground and clear of the direct wave."""
+    cells, shape, direct = targets[CELL].to_numpy(), np.array(scan.shape[1:]), targets["direct"].to_numpy()
+    faults = {
+        "is on the edge of the grid, so it is not listed. Extend the grid.": (
+            ((cells == 0) | (cells == shape - 1)) & (shape > 2)
+        ).any(axis=1),
+        "is above the ground, so it is not listed. If it can be there, keep the grid above the stations.": (
+            targets["in_air"].to_numpy(bool)
+        ),
+        "follows the direct wave, so it is not listed. Mute more.": direct > (np.arange(len(targets)) == 0),
+    }
+    if len(targets):
+        doubts = [text for text, rows in faults.items() if rows[0]]
+        doubts += ["lies so close under a shot that it may be what is left of its direct wave."] * int(
+            direct[0]
+        )
+        if doubts:
+            warn(f"the strongest peak ({_where(targets.iloc[0], axes)}) {doubts[0]}")
+    return targets[~np.any(list(faults.values()), axis=0)]
+
+
+def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed) -> pd.DataFrame:
+    """Standard errors. They are infinite for velocity and depth where a target is at an end of the sweep."""
+    speeds, speed = np.sort(scan["velocity"].values), targets["velocity"].to_numpy()
+    if "velocity_sweep" in scan.attrs:
+        speeds = np.linspace(*scan.attrs["velocity_sweep"], scan.attrs["velocities"])
+    steps = np.zeros((len(targets), 4))
+    for number, (axis, cell) in enumerate(zip(AXES, CELL, strict=True)):
+        steps[:, number] = candidates.local_steps(scan[axis].values, targets[cell].to_numpy(int))
+    if speeds.size > 1:
+        steps[:, -1] = np.interp(speed, speeds, np.gradient(speeds)) / speed
+    widths = targets[WIDTHS].fillna({f"width_{axis}": np.ptp(scan[axis].values) for axis in AXES}).to_numpy()
+    response = Response.fitted(
+        summed, targets[POINT].to_numpy(), widths, np.flatnonzero(np.array(scan.shape[1:]) > 1)
+    )
+    contrast = (
+        targets["contrast"].to_numpy(float) * -np.log1p(-peaks.LOW) * scan.attrs.get("beams_averaged", 1)
+    )
+    errors = pd.DataFrame(response.errors(contrast, steps), columns=[f"{name}_error" for name in POINT])
+    errors["velocity_error"] *= speed
+    at_end = np.isclose(speed[:, np.newaxis], speeds[[0, -1]], rtol=1e-6, atol=0).any(axis=1) & (
+        speeds.size > 1
+    )
+    if at_end.any():
+        errors.loc[at_end, ["z_error", "velocity_error"]] = np.inf
+        warn(
+            f"{at_end.sum()} of {at_end.size} targets peak at an end of the velocity range, {speeds[0]:g} to "
+            f"{speeds[-1]:g} m/s, so they are not in focus and their depths are unknown. Widen the range."
+        )
+    return errors
 
 
 def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArray | None]:
     """The map with dims (velocity, x, y, z), rising; and for a best-velocity map, its velocities."""
     if not isinstance(power, xr.DataArray | xr.Dataset) or not {"x", "z"} <= set(power.coords):
         raise DaskseisError("detect needs a result of beam_power or best_velocity, with x and z coordinates.")
-    for dim in set(power.dims) - {"velocity", *_AXES}:
+    for dim in set(power.dims) - {"velocity", *AXES}:
         if power.sizes[dim] > 1:
             raise DaskseisError(
                 f"detect takes one map or scan, but there is also a {dim!r} axis. Select one."
@@ -83,7 +158,7 @@ def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArr
         power = power.squeeze(dim)
     if 0 in power.sizes.values():
         raise DaskseisError(f"the map is empty: {dict(power.sizes)}. Check the selection.")
-    for axis in _AXES:
+    for axis in AXES:
         if axis not in power.dims:
             power = power.expand_dims(axis if axis in power.coords else {axis: [0.0]})
         elif not power.indexes[axis].is_monotonic_increasing:
@@ -104,74 +179,14 @@ def _as_scan(power: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArr
         fastest = power["velocity"] if "velocity" in power.coords and not known else fastest
         speed = float(blocks.in_memory(power["velocity"])) if known else np.nan
         power = power.drop_vars("velocity", errors="ignore").expand_dims(velocity=[speed])
-    return power.transpose("velocity", *_AXES), fastest
-
-
-def _candidates(scan: xr.DataArray, threshold: float) -> pd.DataFrame:
-    """Every peak of every velocity's map that may be significant, in metres, strongest first."""
-    flat = min(scan.shape[1:]) == 1
-    side, halo = (512, 96) if flat else (112, 32)
-    cells = np.prod([min(size, side + 2 * halo) for size in scan.shape[1:]])
-    longest: Any = max(scan.chunksizes.get("velocity", (8,)))
-    tables = blocks.scan_tiles(
-        _tile_peaks,
-        scan,
-        dict.fromkeys(_AXES, side) | {"velocity": min(longest, blocks.block_bytes() // (4 * cells))},
-        dict.fromkeys(_AXES, halo),
-        name="detect",
-        noise=Noise.of(scan),
-        threshold=threshold,
-    )
-    found = pd.DataFrame(np.vstack(tables), columns=[*peaks.FIELDS, "significance", "beside", "slice"])
-    found["velocity"] = scan["velocity"].values[found["slice"].to_numpy(int)]
-    found["sidelobe_ratio"] = np.minimum(found["sidelobe"] / found["power"], 1)
-    found["trials"] *= scan.size
-    found["on_edge"] = False
-    for axis, name in zip(_AXES, "ijk", strict=True):
-        metres, index = scan[axis].values.astype(np.float64), found[name].to_numpy(int)
-        found[axis] = metres[index]
-        found[f"width_{axis}"] = _width(metres, index, found[f"before_{axis}"], found[f"after_{axis}"])
-        found["on_edge"] |= (metres.size > 2) & ((index == 0) | (index == metres.size - 1))
-    return found.sort_values(
-        ["power", "slice", "i", "j", "k"], ascending=[False, *[True] * 4], ignore_index=True
-    )
-
-
-def _width(metres: np.ndarray, index: Any, before: Any, after: Any) -> np.ndarray:
-    """In metres, from flanks in cells. A flank that the grid cuts off is taken to mirror the other."""
-    low, centre, high = (
-        np.interp(at, np.arange(metres.size), metres) for at in (index - before, index, index + after)
-    )
-    width = np.where(np.isnan(high - low), 2 * np.fmax(centre - low, high - centre), high - low)
-    return np.where(width > 0, width, np.nan)
+    return power.transpose("velocity", *AXES), fastest
 
 
 def widths_at(scan: xr.DataArray, cell: dict[Any, Any]) -> dict[str, float]:
     """The widths of the peak at an index of a scan in memory."""
     widths = {}
-    for axis in (axis for axis in _AXES if axis in cell):
+    for axis in (axis for axis in AXES if axis in cell):
         profile = scan.isel({dim: index for dim, index in cell.items() if dim != axis}).values
-        flanks = peaks.flanks(np.array(profile, np.float32), int(cell[axis]))
-        widths[f"width_{axis}"] = float(_width(scan[axis].values, cell[axis], *flanks))
+        sides = peaks.flanks(np.array(profile).reshape(-1, 1, 1), np.array([[cell[axis], 0, 0]]))[0, 0]
+        widths[f"width_{axis}"] = float(candidates.in_metres(scan[axis].values, cell[axis], *sides))
     return widths
-
-
-def _tile_peaks(tile: np.ndarray, start: Any, core: Any, noise: Noise, threshold: float) -> np.ndarray:
-    if (tile < 0).any() or np.isinf(tile).any():
-        raise DaskseisError("detect needs a power or semblance, but the map has negative or infinite values.")
-    bounds = np.array([(part.start, part.stop) for part in core[1:]])
-    tables = []
-    for number, power in enumerate(tile, start[0]):
-        power = np.nan_to_num(np.array(power, np.float32, order="C"), copy=False)
-        # The brightest peaks are kept regardless: a target must not lose its place to its own fainter image
-        # at another velocity, just because that has quieter surroundings.
-        bright = 0.8 * float(power.max())
-        table = peaks.find(power, bounds, noise.least_contrast(threshold), bright)
-        alone, beside = noise.significance(dict(zip(peaks.FIELDS, table.T, strict=True)))
-        table[:, :3] += start[1:]
-        tables.append(
-            np.column_stack([table, alone, beside, np.full(len(table), number)])[
-                (beside >= threshold) | (table[:, 3] >= bright)
-            ]
-        )
-    return np.vstack(tables)

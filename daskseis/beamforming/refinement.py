@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from daskseis import arguments
 from daskseis.beamforming.beam import beam_power
 from daskseis.beamforming.detection import detect, widths_at
-from daskseis.beamforming.sidelobes import Spread
+from daskseis.beamforming.summed import Summed
 from daskseis.errors import DaskseisError
 from daskseis.survey import standard
 
@@ -48,10 +48,10 @@ def refine_targets(
     """
     if arguments.positive("factor", factor) < 2:
         raise DaskseisError(f"factor must be 2 or more, not {factor}.")
-    if not isinstance(scan, xr.DataArray) or "velocity" not in scan.coords or "spread" not in scan.attrs:
+    if not isinstance(scan, xr.DataArray) or "velocity" not in scan.coords or not (summed := Summed.of(scan)):
         raise DaskseisError("scan must be a velocity sweep from beam_power, with its attributes.")
     survey, targets = standard(survey), detect(scan, threshold=threshold)
-    aperture = Spread.from_text(scan.attrs["spread"]).aperture
+    aperture = summed.aperture
     options: dict[str, Any] = {
         "measure": scan.attrs["measure"],
         "shots": "incoherent" if scan.attrs["shots"] == "incoherent" else "coherent",

@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import daskseis as ds
+from daskseis.beamforming import candidates
+from daskseis.beamforming.kernels import peaks
 from tests.beamforming.cases import record, with_noise
 
 LINE = {"source_x": 600, "receiver_x": np.arange(0, 1200, 12.0), "samples": 600}
@@ -29,7 +31,10 @@ def blobs(*spots, shape=(200, 150)):
 
 def test_position_and_widths_of_a_known_peak():
     targets = ds.detect(blobs((400, 100, 1e4), (120, 220, 2e3)))
-    assert list(targets) == ["x", "z", "power", "width_x", "width_z", "sidelobe_ratio", "significance"]
+    assert list(targets) == [
+        *("x", "z", "power", "width_x", "width_z", "sidelobe_ratio", "significance"),
+        *("x_error", "z_error", "velocity_error"),
+    ]
     assert places(targets) == [[400, 100], [120, 220]]
     np.testing.assert_allclose(targets[["width_x", "width_z"]], [[40, 20]] * 2, rtol=0.02)
     assert targets.significance[0] > targets.significance[1] > 3
@@ -132,16 +137,15 @@ def test_chunks_and_order_do_not_matter():
     for other in (scan.chunk(velocity=2, x=38, z=50), turned):
         pd.testing.assert_frame_equal(ds.detect(other), expected)
     # With no geometry to predict sidelobes from, faint ones may follow the bodies in the list.
-    pd.testing.assert_frame_equal(ds.detect(scan.drop_attrs())[:2], expected)
+    pd.testing.assert_frame_equal(ds.detect(scan.drop_attrs()).iloc[:2, :7], expected.iloc[:, :7])
 
 
 def test_a_large_map_is_searched_in_tiles(monkeypatch):
     seams = [(4.0 * 367, 2.0 * 300, 1e4), (4.0 * 733, 2.0 * 299, 5e3), (4.0 * 100, 2.0 * 100, 3e3)]
     power = blobs(*seams, shape=(1100, 600))
-    sizes, find = [], ds.beamforming.detection.peaks.find
-    monkeypatch.setattr(
-        "daskseis.beamforming.kernels.peaks.find", lambda tile, *a: sizes.append(tile.size) or find(tile, *a)
-    )
+    sizes, maxima = [], peaks.maxima
+    monkeypatch.setattr(peaks, "maxima", lambda tile, *a: sizes.append(tile.size) or maxima(tile, *a))
+    monkeypatch.setitem(candidates._TILES, 2, (512, 96))
     with dask.config.set(scheduler="synchronous"):
         targets = ds.detect(power.copy(data=da.from_array(power.values, (100, 600))))
     assert places(targets) == [[x, z] for x, z, _ in seams]
