@@ -53,18 +53,20 @@ def flanks(power: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """
     steps = np.array([[-unit, unit] for unit in np.eye(3, dtype=int)]).reshape(6, 3)
     found = np.full(6 * len(cells), np.nan)
-    walking, step = np.arange(found.size), 0
-    peak = last = np.repeat(np.sqrt(power[*cells.T]), 6)
+    walking, start = np.arange(found.size), 0
     while walking.size:
-        step += 1
-        value = np.sqrt(values_at(power, cells[walking // 6] + step * steps[walking % 6]))
-        ends = [value <= peak / 2, (value > last) & (last**2 <= peak**2 / 2), value > peak]
+        away = np.arange(start, 3 * start + 4)
+        places = cells[walking // 6, np.newaxis] + away[:, np.newaxis] * steps[walking % 6, np.newaxis]
+        heights = np.sqrt(values_at(power, places) / power[*cells[walking // 6].T, np.newaxis])
+        last, value = heights[:, :-1], heights[:, 1:]
+        ends = np.array([value <= 1 / 2, (value > last) & (last**2 <= 1 / 2), value > 1, np.isnan(value)])
+        done = np.flatnonzero(ends.any(axis=(0, 2)))
+        first = ends[:, done].any(axis=0).argmax(axis=1)
+        last, value, step = last[done, first], value[done, first], away[first]
         with np.errstate(divide="ignore", invalid="ignore"):
-            found[walking] = np.select(
-                ends, [step - 1 + (last - peak / 2) / (last - value), step - 1, -1], np.nan
-            )
-        going = ~(np.any(ends, axis=0) | np.isnan(value))
-        walking, peak, last = walking[going], peak[going], value[going]
+            distances = [step + (last - 1 / 2) / (last - value), step, -1, np.nan]
+        found[walking[done]] = np.select(list(ends[:, done, first]), distances)  # type: ignore[arg-type]
+        walking, start = np.delete(walking, done), away[-1]
     return found.reshape(-1, 3, 2)
 
 
