@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry, matching, traveltimes
-from daskseis.beamforming import measures, tasks
+from daskseis import arguments, geometry
+from daskseis.beamforming import ground_options, measures, tasks
+from daskseis.beamforming.fast.steering import fastest
 from daskseis.beamforming.frame import local_frame, require_reach, trace_weights
 from daskseis.beamforming.sidelobes import Spread
-from daskseis.beamforming.steering import Steering, ThroughModel, Uniform
+from daskseis.beamforming.steering import Steering, Uniform
 from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.survey import sampling, standard
@@ -30,12 +31,17 @@ def beam_power(
     shots: str = "coherent",
     aperture: float | None = None,
     weights: ArrayLike | None = None,
+    gradient: float | None = None,
+    cover: Any = None,
+    scale: ArrayLike | None = None,
     max_error: float | None = None,
 ) -> xr.DataArray:
-    """Treat each grid point p as a scatterer, and average the traces along its travel-time curve.
+    r"""Treat each grid point p as a scatterer, and average the traces along its travel-time curve.
 
-    The beam is b(p) = sum(w a(t)) / sum(w) over the live traces, where a is the analytic trace and
-    t = (|source - p| + |p - receiver|) / v. Outside the record a trace is zero. After Azad (2012).
+    $$b(p) = \frac{\sum w \, a(t)}{\sum w}, \qquad t = \frac{|s - p| + |p - r|}{v}$$
+
+    The sums are over the live traces; $a$ is the analytic trace, $s$ its source and $r$ its receiver. Outside
+    the record a trace is zero. After Azad (2012).
 
     Parameters
     ----------
@@ -44,17 +50,27 @@ def beam_power(
     x, y, z
         Grid axes in metres; z points down. With no `y`, x is distance along the survey's line.
     measure
-        ``"power"`` is ``|b|^2``; ``"amplitude"`` is the real part of b; ``"semblance"`` is ``|b|^2`` over the
-        mean of ``|a|^2``, from 0 to 1.
+        ``"power"`` is $|b|^2$; ``"amplitude"`` is the real part of $b$; ``"semblance"`` is $|b|^2$ over the
+        mean of $|a|^2$, from 0 to 1.
     shots
         ``"coherent"`` forms one beam from all traces; ``"incoherent"`` averages the measure of each shot's
         beam; ``"keep"`` returns the measure per shot.
     aperture
         Use only receivers within this horizontal distance of the point, in metres.
     weights
-        The weights w: one per receiver, or per shot and receiver.
+        The weights $w$: one per receiver, or per shot and receiver.
+    gradient
+        The rise of velocity with depth, in m/s per metre. `velocity` is then that at the ground's mean level.
+    cover
+        A layer over the host that `velocity` describes: (thickness in metres, velocity), which follows the
+        ground, or a model such as the result of `first_arrival_tomography`.
+    scale
+        Factors to sweep on a model. The ``velocity`` axis then holds the model's mean, times each.
     max_error
-        Sum faster, with b within this share of the scan's greatest ``|b|``, such as 0.02.
+        Let $b$ differ from the sum of every trace by this share of the scan's greatest $|b|$, such as 0.02.
+        Many shots are then summed several times faster. The result is checked, and every trace is summed
+        after all wherever the check fails or that is as fast; also for semblance, for shots that are not
+        coherent, and in ground that is not uniform.
 
     Returns
     -------
@@ -87,19 +103,22 @@ def beam_power(
 
     steering: Steering
     labels: dict[str, Any] = {}
-    if isinstance(velocity, xr.Dataset) or set(getattr(velocity, "dims", ())) & {"x", "y", "z", "time"}:
-        velocity = matching.onto(velocity, geometry.fit_line(survey) if y is None else None, "velocity")
-        grid: dict[str, Any] = {name: frame.coords.get(name) for name in "xyz"}
-        medium, mesh = traveltimes.prepare_model(velocity, frame.stations(), origin=frame.origin, **grid)
-        steering, speeds = ThroughModel(*settings, mesh), 1 / medium.values
+    if ground := ground_options.steer(
+        survey, frame, settings, velocity, gradient=gradient, cover=cover, scale=scale
+    ):
+        steering, medium, labels, speeds = ground.steering, ground.medium, ground.labels, ground.speeds
     else:
         speeds = arguments.axis("velocity", velocity, above_zero=True)
         arguments.velocities("velocity", speeds, survey)
-        steering, medium = Uniform(*settings), xr.Variable("velocity", speeds)
+        allowed = max_error if max_error and shots == "coherent" else 0
+        steering, medium = (
+            fastest(Uniform(*settings), frame, speeds, allowed),
+            xr.Variable("velocity", speeds),
+        )
         labels["velocity"] = speeds if np.ndim(velocity) else speeds[0]
     require_reach(survey, frame, (speeds.min(), speeds.max()), reach)
 
-    single = {"y": y is None, "velocity": not labels or np.ndim(velocity) == 0}
+    single = {"y": y is None, "velocity": np.ndim(labels.get("velocity", 0)) == 0}
     dims = ("shot",) * (shots == "keep") + tuple(dim for dim in tasks.GRID if not single.get(dim))
     data = tasks.sum_over_blocks(steering, survey, frame, medium, shots, dims)
 
@@ -108,6 +127,9 @@ def beam_power(
         coords |= {str(name): each.variable for name, each in survey.coords.items() if each.dims == ("shot",)}
     attrs: dict[str, Any] = measures.describe(survey, measure, "beam") | {"shots": shots}
     attrs["spread"] = Spread.sample(frame, shots == "coherent", reach, float(survey["time"][-1])).to_text()
+    attrs |= ground.attrs if ground else {}
+    if max_error:
+        attrs["max_error"] = max_error
     if shots == "incoherent":
         attrs["beams_averaged"] = int(survey["live"].values.any(axis=1).sum())
     return xr.DataArray(data, coords, dims, measure, attrs)

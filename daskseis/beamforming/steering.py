@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskseis import traveltimes
 from daskseis.beamforming import measures
 from daskseis.beamforming.frame import join
 from daskseis.beamforming.kernels import beams
@@ -19,11 +18,8 @@ from daskseis.kernels import summation
 from daskseis.kernels.simd import LANES
 from daskseis.survey import usable
 
-# Rough seconds on one core: per trace and point for a batch of velocities, the same for one velocity and
-# part, and per node of a model that a station's times are solved on.
-_BATCH_COST, _SINGLE_COST, _EIKONAL_COST = 2.5e-9, 0.6e-9, 2e-7
-_TABLE_VALUES = 2**23
-"""Travel times held at once."""
+# Rough seconds on one core, per trace and point: for a batch of velocities, and for one velocity and part.
+_BATCH_COST, _SINGLE_COST = 2.5e-9, 0.6e-9
 
 
 @dataclass(frozen=True)
@@ -99,12 +95,12 @@ class Steering(ABC):
 class Uniform(Steering):
     """Straight rays. The medium is the list of velocities."""
 
-    def _is_batched(self, speeds: np.ndarray) -> bool:
+    def is_batched(self, speeds: np.ndarray) -> bool:
         """Whether a table pays: its length grows with the ratio of the velocities."""
         return bool(len(speeds) > self.batch // 8 and speeds.max() <= 8 * speeds.min())
 
     def costs(self, medium: np.ndarray, velocities: int) -> tuple[float, float]:
-        if self._is_batched(medium[: self.batch]):
+        if self.is_batched(medium[: self.batch]):
             return -(-velocities // self.batch) * _BATCH_COST, 0
         return velocities * self.parts * _SINGLE_COST, 0
 
@@ -127,49 +123,6 @@ class Uniform(Steering):
         sums = np.zeros((self.parts, speeds.size, columns.shape[1], z.size), np.float32)
         for first in range(0, speeds.size, self.batch):
             batch = slice(first, first + self.batch)
-            fill = beams.many_velocities if self._is_batched(speeds[batch]) else beams.each_velocity
+            fill = beams.many_velocities if self.is_batched(speeds[batch]) else beams.each_velocity
             fill(sums[:, batch], rows, traces, columns, z, rate / speeds[batch], t0 * rate, self.aperture)
         return sums
-
-
-@dataclass(frozen=True)
-class ThroughModel(Steering):
-    """First arrivals. The medium is the slowness on `mesh`."""
-
-    mesh: traveltimes.Mesh
-
-    def costs(self, medium: np.ndarray, velocities: int) -> tuple[float, float]:
-        return 2 * self.parts * _SINGLE_COST, medium.size * _EIKONAL_COST / 16  # Traces share stations.
-
-    def sums(
-        self, rows: np.ndarray, traces: np.ndarray, columns: np.ndarray, *grid: np.ndarray
-    ) -> np.ndarray:
-        slowness, x, y, z = grid
-        points = x.size * y.size * z.size
-        padding = ((0, 0), (0, -points % LANES))
-        under = np.pad(np.repeat(columns, z.size, axis=1), padding)
-        sums = np.zeros((self.parts, under.shape[1]), np.float32)
-        stations, ends = np.unique(traces[:, :6].reshape(-1, 3), axis=0, return_inverse=True)
-        ends = ends.reshape(-1, 2)
-        latest = self.t0 + rows.shape[-1] / self.rate
-        for group in _sharing_stations(ends, max(4, _TABLE_VALUES // points)):
-            needed, numbers = np.unique(ends[group], return_inverse=True)
-            times = traveltimes.travel_times(slowness, self.mesh, stations[needed], x, y, z, latest=latest)
-            times = np.pad(times.reshape(-1, points) * np.float32(self.rate), padding)
-            numbers = np.column_stack([group, numbers.reshape(-1, 2)])
-            beams.along_tables(sums, rows, numbers, traces, under, times, self.t0 * self.rate, self.aperture)
-        return np.ascontiguousarray(sums[:, :points])
-
-
-def _sharing_stations(ends: np.ndarray, most: int) -> Iterator[list[int]]:
-    """Groups of traces that use about `most` stations, taken receiver by receiver."""
-    group: list[int] = []
-    used: set[int] = set()
-    for trace in np.argsort(ends[:, 1], kind="stable"):
-        group.append(trace)
-        used.update(ends[trace])
-        if len(used) >= most:
-            yield group
-            group, used = [], set()
-    if group:
-        yield group

@@ -225,6 +225,27 @@ def _windowed(width: int) -> Any:
 interpolate_narrow, interpolate_wide = _windowed(WINDOW), _windowed(2 * WINDOW)
 
 
+@_operation
+def interpolate_within(typing: Any, array: Any, start: Any, position: Any, stride: Any) -> Any:
+    """Linear interpolation from the element of ``array.flat[start:]`` at each position to that `stride` on.
+
+    Both must lie in the `WINDOW` from `start`, as `fits_window` can tell. It has half the loads of
+    `interpolate_narrow`.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not _has_avx512(context):
+            return args[2]  # Never reached.
+        base, index = _address(context, builder, signature, args), builder.fptosi(args[2], _INTS)
+        low, high = (_load(builder, builder.gep(base, [_INT(k)])) for k in (0, LANES))
+        after = builder.add(index, _repeat(builder, context.cast(builder, args[3], stride, types.int32)))
+        name = "llvm.x86.avx512.vpermi2var.ps.512"
+        pair = [_call(builder, name, _FLOATS, low, each, high) for each in (index, after)]
+        return _blend(builder, args[2], index, *pair)
+
+    return (vector(array, start, vector, stride), build) if _is_floats(array) else None
+
+
 def _unary(name: str) -> Any:
     def operation(typing: Any, value: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:

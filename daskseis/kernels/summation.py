@@ -6,7 +6,6 @@ A method supplies the times and weights, and adds up what it fetches.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,11 @@ _BATCH = 32
 """Traces transformed at a time, so that their spectra stay in the cache."""
 
 
+def padded_length(count: int, *, analytic: bool) -> int:
+    """The length of `prepare`'s transforms. The Hilbert transform has long tails, which need more room."""
+    return scipy.fft.next_fast_len(count + max(count // 2 * analytic, 16), real=True)
+
+
 def prepare(
     samples: np.ndarray, oversample: int, *, analytic: bool = False, unbias: bool = True
 ) -> np.ndarray:
@@ -32,8 +36,7 @@ def prepare(
     average; with `unbias` that loss is divided out beforehand, so sums over many traces have no bias.
     """
     count = samples.shape[-1]
-    # The Hilbert transform has long tails, which need more room before they wrap round.
-    length = scipy.fft.next_fast_len(count + (count // 2 if analytic else 16), real=True)
+    length = padded_length(count, analytic=analytic)
     gain = np.full(length // 2 + 1, oversample, np.float32)
     if unbias:
         gain /= np.sinc(np.arange(gain.size) / (length * oversample)) ** 2
@@ -56,17 +59,9 @@ def prepare(
     return rows.reshape(*samples.shape[:-1], *rows.shape[1:])
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line; a vector that straddles two takes twice as long to load."""
-    size = math.prod(shape)
-    room = np.zeros(size + LANES, np.float32)
-    skip = -room.ctypes.data // 4 % LANES
-    return room[skip : skip + size].reshape(shape)
-
-
 @kernel
 def aligned(size: int) -> np.ndarray:
-    """`aligned_zeros` inside a kernel, where it takes a second to compile."""
+    """`aligned.zeros` inside a kernel, where it takes a second to compile."""
     room = np.zeros(size + LANES, np.float32)
     skip = np.int64((64 - room.ctypes.data % 64) % 64) // 4
     return room[skip : skip + size]

@@ -14,13 +14,12 @@ from __future__ import annotations
 import numpy as np
 
 from daskseis.beamforming.kernels import tiles
-from daskseis.kernels import simd
+from daskseis.kernels import aligned, simd
 from daskseis.kernels.jit import inner, kernel
 from daskseis.kernels.simd import LANES
 from daskseis.kernels.summation import (
     PAD,
     add_fetched,
-    aligned_zeros,
     fetch_close,
     window_start,
     window_starts,
@@ -35,7 +34,6 @@ _COINCIDE = -1
 
 _TILE, _SMALL_TILE = 150, 28
 """Sides of tiles: with many velocities, enough to repay the tables; with one, in the first cache."""
-_TABLED_POINTS = 512 * LANES
 _GROUP = 8
 """Traces added per pass over a tile's sums."""
 _ROW = 2 * LANES
@@ -65,12 +63,12 @@ def each_velocity(
     centres = np.zeros((3, patches + LANES), np.float32)
     centres[:, :patches] = (points[:, ::LANES] + points[:, LANES - 1 :: LANES]) / 2
     room = longest // LANES + LANES
-    scratch = *(aligned_zeros(size) for size in (longest, room)), np.zeros(room, np.int32)
+    scratch = *(aligned.zeros(size) for size in (longest, room)), np.zeros(room, np.int32)
     described, limit = _described(traces, start), np.float32(aperture**2)
     slots = np.empty(columns.shape[1] * z.size, np.intp)
     slots[cells] = np.arange(cells.size)
     for which, rate in enumerate(rates):
-        total = aligned_zeros(len(sums), cells.size)
+        total = aligned.zeros(len(sums), cells.size)
         _sum_one(total, rows, described, points, centres, edges, boxes, np.float32(rate), limit, *scratch)
         for part, values in zip(sums, total, strict=True):
             np.take(values, slots.reshape(-1, z.size), out=part[which], mode="clip")
@@ -155,7 +153,7 @@ def many_velocities(
         lowest = (near[used] * density).astype(np.int64) - 1
         lengths = np.minimum(far * density, silent)[used].astype(np.int64) + 3 - lowest
         room, size = int(lengths.max(initial=0)), end - first
-        total, energy = aligned_zeros(size, _ROW), aligned_zeros(size, LANES) if len(sums) > 2 else None
+        total, energy = aligned.zeros(size, _ROW), aligned.zeros(size, LANES) if len(sums) > 2 else None
         _sum_many(
             total,
             energy,
@@ -167,11 +165,11 @@ def many_velocities(
             lanes,
             np.float32(density),
             np.float32(aperture**2),
-            aligned_zeros(_GROUP, room, _ROW),
-            aligned_zeros(room + 2 + LANES, LANES),
-            aligned_zeros(size),
-            aligned_zeros(_GROUP * LANES).view(np.int32),
-            aligned_zeros(_GROUP * _ROW),
+            aligned.zeros(_GROUP, room, _ROW),
+            aligned.zeros(room + 2 + LANES, LANES),
+            aligned.zeros(size),
+            aligned.zeros(_GROUP * LANES).view(np.int32),
+            aligned.zeros(_GROUP * _ROW),
         )
         for part, (values, lane) in zip(sums, [(total, 0), (total, LANES), (energy, 0)], strict=False):
             _put(part.reshape(rates.size, -1), cells[first:end], values, lane)
@@ -329,35 +327,6 @@ def _weigh(total: np.ndarray, traces: np.ndarray, columns: np.ndarray, limit: fl
             east, north = columns[0, column] - x, columns[1, column] - y
             if east * east + north * north <= limit:
                 total[column] += weight
-
-
-@kernel
-def along_tables(
-    sums: np.ndarray,
-    rows: np.ndarray,
-    numbers: np.ndarray,
-    traces: np.ndarray,
-    columns: np.ndarray,
-    times: np.ndarray,
-    start: float,
-    aperture: float,
-) -> None:
-    """Add traces to `sums` (part, point) along tabled times (station, point), which are in prepared samples.
-
-    `numbers` is (n, 3): a trace, and its source's and receiver's stations. Points, with their `columns`, fill
-    whole vectors.
-    """
-    size, limit, flat = sums.shape[1], np.float32(aperture**2), times.ravel()
-    for first in range(0, size, _TABLED_POINTS):
-        for n in range(len(numbers)):
-            trace, source, receiver = numbers[n, 0], numbers[n, 1] * size, numbers[n, 2] * size
-            x, y, weight = traces[trace, 3], traces[trace, 4], traces[trace, 6]
-            for slot in range(first, min(first + _TABLED_POINTS, size), LANES):
-                east, north = simd.load(columns, slot) - x, simd.load(columns, size + slot) - y
-                position = simd.load(times, source + slot) + simd.load(times, receiver + slot) + (PAD - start)
-                middle = flat[source + slot + LANES // 2] + flat[receiver + slot + LANES // 2] + (PAD - start)
-                share = simd.at_most(east * east + north * north, limit) * weight
-                add_fetched(sums, slot, rows, trace, position, window_start(rows, middle), share)
 
 
 @kernel

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskseis.kernels import simd
+from daskseis.kernels import aligned, simd
 from daskseis.kernels.jit import inner
 from daskseis.kernels.simd import LANES
-from daskseis.kernels.summation import aligned_zeros
 
 _STRIP = 4
 
@@ -36,7 +35,7 @@ class Tiles(NamedTuple):
 def cut(columns: np.ndarray, z: np.ndarray, side: int) -> Tiles:
     """Tiles of at most `side` squared points. `columns` is (2, column): the x and y of each vertical line."""
     cells, edges = _layout(columns.shape[1], z.size, side)
-    points = aligned_zeros(3, cells.size)
+    points = aligned.zeros(3, cells.size)
     np.take(np.repeat(columns, z.size, axis=1), cells, axis=1, out=points[:2], mode="clip")
     np.take(np.tile(z, columns.shape[1]), cells, out=points[2], mode="clip")
     boxes = np.array([pick.reduceat(points, edges[:-1], axis=1) for pick in (np.minimum, np.maximum)])
