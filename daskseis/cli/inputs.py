@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from daskseis.errors import DaskseisError
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -21,7 +23,16 @@ class SurveyFiles:
     options: dict[str, Any] = field(default_factory=dict)
 
     def open(self) -> xr.DataArray:
-        """The lazy survey."""
+        """The lazy survey, which is in time."""
+        if "time" not in (survey := self.open_any()).dims:
+            raise DaskseisError(
+                f"{self.paths[0]} is in depth, and this command needs traces in time. If they are, pass "
+                "--sample-axis time."
+            )
+        return survey
+
+    def open_any(self) -> xr.DataArray:
+        """The lazy survey, or the depth image."""
         from daskseis.io import finding, open_survey
 
         # The shell puts 10.dat before 2.dat.
@@ -88,7 +99,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--samples": {"type": int, "metavar": "N", "help": "Samples per trace, instead of the headers'."},
     "--byte-order": {"type": click.Choice(["big", "little"]), "help": "Byte order of SEG-Y and SU."},
     "--sample-format": {"metavar": "NAME", "help": "ibm, ieee, int16, int32, ..., instead of the headers'."},
-    "--units": {"metavar": "m|ft", "help": "Unit of the positions in the headers."},
+    "--units": {"metavar": "m|ft|degrees", "help": "Unit of the positions in the headers."},
     "--salvage": {
         "is_flag": True,
         "default": None,
@@ -97,6 +108,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--nonfinite": {
         "type": click.Choice(["raise", "zero", "dead"]),
         "help": "Stop at NaN samples, zero them, or leave their traces out.",
+    },
+    "--sample-axis": {
+        "type": click.Choice(["time", "depth"]),
+        "help": "What the traces of SEG-Y or SU are in, instead of the headers'.",
     },
     "--crs": {"metavar": "EPSG:CODE", "help": "The map grid. Longitude and latitude are projected onto it."},
     "--trace-spacing": {"type": float, "metavar": "METRES", "help": "Radar: distance between traces."},

@@ -12,13 +12,14 @@ import xarray as xr
 from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import reading
-from daskseis.io import chunking, radar, seg2, segy, shots, stations
+from daskseis.io import chunking, depth, radar, seg2, segy, shots, stations
 from daskseis.io.access import File
 from daskseis.io.finding import Found
 from daskseis.io.traces import (
     AUXILIARY_CODES,
     COMPONENTS,
     DEAD_CODES,
+    PADDING,
     Columns,
     Options,
     Traces,
@@ -28,7 +29,8 @@ from daskseis.io.traces import (
     select,
     short,
 )
-from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble
+from daskseis.lines import LINE
+from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, remember_line
 
 _LONG_NAMES = {
     "record": "field record number in the file",
@@ -48,7 +50,7 @@ def survey_of(
     files = [(each.file, part.order) for each, part in zip(found, parts, strict=True)]
     attrs = _attributes(parts, files, names)
     is_section, notes = parts[0].stacked, list[str]()
-    is_radar = attrs.get("wave") == "radar"
+    is_radar = found[0].kind in radar.KINDS
     if not is_radar and (options.trace_spacing, options.antenna_separation) != (None, None):
         raise DaskseisError(
             f"trace_spacing and antenna_separation are for radar files, and {names[0]} is {found[0].kind}. "
@@ -75,7 +77,14 @@ def survey_of(
     time = chunking.time_axis(table, interval, names, notes)
     for note in notes:
         warn(note)
-    return _survey(table, grid, files, time, chunks, nonfinite).assign_attrs(attrs)
+    line = attrs.pop(LINE, None)
+    survey = _survey(table, grid, files, time, chunks, nonfinite).assign_attrs(attrs)
+    survey = survey if line is None else remember_line(survey, line)
+    if options.projection is not None:
+        options.projection.check(survey["receiver_x"].values, survey["receiver_y"].values)
+    elif geometry is not None:  # The positions are no longer those of the file's grid.
+        survey.attrs.pop("crs", None)
+    return depth.as_image(survey) if "sample_axis" in attrs else survey
 
 
 def _read_headers(found: list[Found], options: Options) -> list[Traces]:
@@ -107,7 +116,7 @@ def _attributes(parts: list[Traces], files: list[tuple[File, str]], names: list[
         if len(having) > 1:
             raise DaskseisError(f"{having[True]} is {what}, and {having[False]} is not. Open them apart.")
     shared = {key: v for key, v in parts[0].attrs.items() if all(p.attrs.get(key) == v for p in parts)}
-    if "wave" in shared:
+    if any("time_zero" in part.attrs for part in parts):
         shared.setdefault("time_zero", "unknown")
     several = [i for i, part in enumerate(parts) if part.columns["start"].size > 1]
     kinds = {parts[i].stacked: names[i] for i in several or [0]}
@@ -150,10 +159,11 @@ def _choose_traces(table: Columns, component: str | int | None, notes: list[str]
     size = table["code"].size
     code = short(table["code"])
     dead, auxiliary = np.isin(code, DEAD_CODES), np.isin(code, AUXILIARY_CODES)
+    padding = code == PADDING
     labels = {number: name for name, number in COMPONENTS.items()}
-    present = [labels.get(number, f"code {number}") for number in np.unique(code[~dead]).tolist()]
+    present = [labels.get(number, f"code {number}") for number in np.unique(code[~dead & ~padding]).tolist()]
     if component is None:
-        keep = ~auxiliary | auxiliary.all()
+        keep = ~padding & (~auxiliary | auxiliary.all())
         if auxiliary.any():
             notes.append(
                 f"{repeated(auxiliary, size).sum()} auxiliary traces (identification code "
@@ -216,7 +226,11 @@ def _survey(
     present = grid.trace >= 0
 
     def gridded(column: np.ndarray) -> np.ndarray:
-        return column[grid.trace] if present.all() else np.where(present, column[grid.trace], np.nan)
+        return (
+            column[grid.trace]
+            if present.all()
+            else np.where(present, column[grid.trace], "" if column.dtype.kind == "U" else np.nan)
+        )
 
     live = table["live"][grid.trace] & present
     coordinates = {name: table.pop(name)[grid.lead] for name in SOURCE}

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import access, formats, layout, radar, seg2, segy_layout
+from daskseis.io import access, formats, layout, passcal, radar, seg2, segy_layout
 from daskseis.io.access import File, is_url, read_at
 from daskseis.io.traces import Options, listed
 
@@ -185,7 +185,7 @@ def _kind(file: File, suffix: str, options: Options) -> tuple[str | None, bytes]
             return "gzip", head
         if kind := formats.delegated(head, size) or radar.kind(head, suffix):
             return kind, head
-        if segy_layout.passcal_order(handle, size, options):
+        if passcal.byte_order(handle, size, options):
             return "PASSCAL", head
         if segy_layout.su_orders(handle, size, options):
             return "SU", head

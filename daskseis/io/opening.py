@@ -44,6 +44,7 @@ def open_survey(
     project: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
     salvage: bool = False,
     nonfinite: str = "raise",
+    sample_axis: str | None = None,
     crs: Any = None,
     trace_spacing: float | None = None,
     antenna_separation: float | None = None,
@@ -103,7 +104,8 @@ def open_survey(
     for name, value, known in (
         ("byte_order", byte_order, ("big", "little")),
         ("sample_format", sample_format, SEGY_WIDTHS),
-        ("units", units, METRES),
+        ("units", units, (*METRES, "degrees")),
+        ("sample_axis", sample_axis, ("time", "depth")),
     ):
         if value is not None:
             arguments.choice(name, value, known)
@@ -113,6 +115,9 @@ def open_survey(
         raise DaskseisError(
             "columns names the columns of a geometry table. Pass geometry= (or --geometry) too."
         )
+    if units == "degrees" and crs is None and project is None:
+        raise DaskseisError("units='degrees' needs a grid to project onto. Pass crs= (or --crs EPSG:...).")
+    stacked = None if stacked is None else arguments.flag("stacked", stacked)
     projection = None if crs is None else maps.Projection(crs)
     options = Options(
         _header_map(headers),
@@ -131,7 +136,8 @@ def open_survey(
         None
         if antenna_separation is None
         else arguments.not_negative("antenna_separation", antenna_separation),
-        projection=projection,
+        sample_axis,
+        projection,
     )
     given = finding.names(paths)
     if any(map(finding.is_saved, given)):
@@ -143,7 +149,6 @@ def open_survey(
             finding.find(given, options), options, geometry, columns, chunks, nonfinite
         )
     if projection is not None:
-        projection.check(survey["receiver_x"].values, survey["receiver_y"].values)
         survey.attrs["crs"] = projection.name
     return survey
 

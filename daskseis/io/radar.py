@@ -17,7 +17,7 @@ from daskseis.errors import DaskseisError
 from daskseis.io import access, delimited, segy_headers
 from daskseis.io.access import File, read_at
 from daskseis.io.samples import ENCODINGS, WIDTHS
-from daskseis.io.segy_layout import Layout
+from daskseis.io.segy_extent import Layout
 from daskseis.io.traces import DEAD, METRES, SEISMIC, Columns, Options, Traces, listed, repeated
 from daskseis.survey import RECEIVER, SOURCE
 
@@ -280,7 +280,7 @@ def _pulse_ekko(name: str, handle: Any, options: Options, notes: list[str]) -> T
     if options.t0 is None and keys.text.get("TIMEZERO AT POINT"):
         columns["t0"] = (1 - keys.number("TIMEZERO AT POINT")) * columns["dt"]
     stated = keys.text.get("POSITION UNITS") or "m"
-    unit = METRES[options.units] if options.units else delimited.LENGTHS.get(stated.lower())
+    unit = METRES.get(options.units or "") or delimited.LENGTHS.get(stated.lower())
     if unit is None:
         raise DaskseisError(f"its POSITION UNITS are {stated!r}, no length that we know. Pass units=.")
     x, z = unit * raw["position"].astype(np.float64), 0.0 - unit * raw["elevation"].astype(np.float64)

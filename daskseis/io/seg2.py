@@ -46,6 +46,8 @@ _KEYWORDS = {
     "source_station": "SOURCE_STATION_NUMBER",
     "receiver_station": "RECEIVER_STATION_NUMBER",
 }
+# What loses nothing by becoming a float: not 007, nor "12 North", nor a long serial number.
+_PLAIN_NUMBER = re.compile(r"[+-]?((0|[1-9]\d{0,14})([.,]\d*)?|\.\d+)([eE][+-]?\d{1,3})?")
 Strings = dict[str, str]
 
 
@@ -75,7 +77,11 @@ def _strings(raw: bytes, order: str, head: bytes) -> Strings:
     while position + 2 <= len(raw) and (length := struct.unpack_from(f"{order}H", raw, position)[0]) >= 2:
         text = raw[position + 2 : position + length].split(b"\0")[0]
         text = text if declared.isalnum() else text.removesuffix(declared)
-        words = re.sub(r"[\x00-\x20\x7f-\xa0\xff]+", " ", text.decode("latin-1")).strip().split(" ", 1)
+        try:
+            decoded = text.decode()
+        except UnicodeDecodeError:
+            decoded = text.decode("latin-1")
+        words = re.sub(r"[\x00-\x20\x7f-\xa0\xff]+", " ", decoded).strip().split(" ", 1)
         found.setdefault(words[0].upper(), words[1] if len(words) > 1 else "")
         position += length
     return found
@@ -127,9 +133,12 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
     extras = {}
     for name in options.headers:
         if name in SOURCE + RECEIVER:
-            columns[name] = numbers(name) * METRES[options.units or "m"]
-        elif name not in ("record", "channel"):
-            extras[name] = numbers(name)
+            columns[name] = numbers(name) * METRES.get(options.units or "m", 1)
+        elif name not in ("record", "channel") and keywords[name] is not None:
+            values, texts = numbers(name), [trace.get(keywords[name].upper(), "") for trace in strings]
+            extras[name] = (
+                values if all(map(_PLAIN_NUMBER.fullmatch, filter(None, texts))) else np.array(texts)
+            )
     if options.stacked:
         columns |= {s: columns[r] for s, r in zip(SOURCE, RECEIVER, strict=True)} | {
             "record": columns["channel"]
@@ -282,5 +291,7 @@ def _positions(strings: list[Strings], stations: np.ndarray, options: Options, n
             "its receiver locations rise by one from station to station, and may be station numbers. Pass "
             "geometry= (or --geometry) with true positions, or units='m' (or --units m) if they are metres."
         )
-    metres = np.hstack(ends) * METRES[unit or "m"] * [1, 1, -1, 1, 1, -1] + 0.0
+    metres = np.hstack(ends) * METRES.get(unit or "m", 1) * [1, 1, -1, 1, 1, -1] + 0.0
+    for x in (0, 3) if unit == "degrees" else ():
+        metres[:, x], metres[:, x + 1] = (options.project or options.projection)(*metres[:, x : x + 2].T)
     return dict(zip(SOURCE + RECEIVER, np.ascontiguousarray(metres.T), strict=True))

@@ -8,14 +8,25 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io import segy_headers, segy_layout, segy_positions
+from daskseis.io import (
+    depth,
+    passcal,
+    segy_cards,
+    segy_doubts,
+    segy_extent,
+    segy_headers,
+    segy_layout,
+    segy_positions,
+)
 from daskseis.io.access import File, length, read_at
 from daskseis.io.samples import ENCODINGS, WIDTHS
+from daskseis.io.segy_extent import Layout
 from daskseis.io.segy_headers import EXTENSION, FIELDS
-from daskseis.io.segy_layout import Layout
 from daskseis.io.traces import (
     AUXILIARY_CODES,
     DEAD_CODES,
+    METRES,
+    PADDING,
     Columns,
     Options,
     Traces,
@@ -25,7 +36,9 @@ from daskseis.io.traces import (
     repeated,
     short,
 )
+from daskseis.survey import RECEIVER, SOURCE
 
+_LAYOUTS = {"SEG-Y": segy_layout.segy, "SU": segy_layout.su, "PASSCAL": passcal.layout}
 # Intervals of common recorders, by the whole microseconds that SEG-Y leaves of them.
 _ROUNDED = {15: 15.625, 21: 20.8333, 31: 31.25, 41: 41.6667, 42: 41.6667, 62: 62.5, 63: 62.5}
 _NOT_IN_SU = ("cdp_x", "cdp_y", "time_scalar", "weighting")
@@ -34,11 +47,15 @@ _LOADED = ("cdp", "fold", "offset", "inline", "crossline", "source_station", "re
 
 
 def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
-    """The traces of a SEG-Y or SU file. Doubts are added to `notes`."""
+    """The traces of a SEG-Y, SU or PASSCAL file. Doubts are added to `notes`."""
+    options = dataclasses.replace(options, headers=segy_headers.spelled_out(options.headers))
     with file.open() as handle:
-        layout = (segy_layout.su if kind == "SU" else segy_layout.segy)(
-            handle, length(handle), options, notes
-        )
+        layout = _LAYOUTS[kind](handle, length(handle), options, notes)
+        kept = segy_cards.read(layout.text)
+        if kept.get("image") == "section":
+            options = dataclasses.replace(
+                options, headers={depth.ALONG: segy_headers.ALONG, **options.headers}
+            )
         raw, extras = _scan(handle, layout, options)
         if layout.starts is None and not options.samples and not is_constant(raw["count"]):
             counts = raw["count"]
@@ -56,42 +73,62 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
         else:
             starts, counts = layout.starts[1:] - layout.counts * width, layout.counts
         if options.sample_format is None and width == 4 and "int" not in layout.encoding:
-            _check_samples(handle, layout, starts, counts, notes)
+            segy_doubts.check_samples(handle, layout, starts, counts, notes)
+        segy_doubts.mark_padding(handle, layout, raw, starts, counts, notes)
+        own_axis = segy_doubts.su_axis(handle, layout) if kind == "SU" else None
+        triggered = passcal.start_time(handle, layout.order) if kind == "PASSCAL" else None
 
     code = raw["code"]
-    used = repeated(~np.isin(short(code), DEAD_CODES + AUXILIARY_CODES), size)
-    used = used if used.any() else repeated(True, size)
-    if (short(code) == 25).any():
-        notes.append("its traces are marked as depth data, but are read as time.")
-    columns = {
+    used = repeated(~np.isin(short(code), (*DEAD_CODES, *AUXILIARY_CODES, PADDING)), size)
+    used = used if short(used).any() else repeated(True, size)
+    if kind == "PASSCAL":
+        raw["interval"] = repeated(layout.interval, size)
+    if segy_doubts.sample_axis(code, layout, options, notes) == "depth":
+        kept["sample_axis"] = "depth"
+        axis = _depth_axis(raw, used, layout, own_axis, options, notes)
+    else:
+        kept.pop("image", None)
+        if own_axis is not None:
+            segy_doubts.check_su_step(own_axis[1], raw["interval"][used.argmax()], options, notes)
+        axis = {
+            "dt": _interval(raw, used, layout, options, notes),
+            "t0": _start_time(raw, layout, options, notes),
+        }
+    if triggered and options.t0 is None and is_zero(raw["delay"]):
+        axis["t0"] = repeated(triggered, size)
+        notes.append("its delay is zero, so the start is counted from its trigger time. t0= overrides that.")
+    lost = segy_doubts.question_floats(raw, layout, options, notes)
+    columns = axis | {
         "start": starts,
         "count": counts,
         "encoding": repeated(ENCODINGS.index(layout.encoding), size),
         "gain": _gain(raw["weighting"], layout),
-        "dt": _interval(raw, used, layout, options, notes),
-        "t0": _start_time(raw, layout, options, notes),
         "code": code,
         "channel": raw["channel"],
     }
     for name in ("source_station", "receiver_station"):
         columns[name] = repeated(np.nan, size) if is_zero(raw[name]) else raw[name]
     positions, stacked = segy_positions.positions(raw, used, layout, options, notes)
+    unknown = [
+        name for name in SOURCE + RECEIVER if ("elevations" if "_z" in name else "coordinates") in lost
+    ]
+    positions |= dict.fromkeys(unknown, repeated(np.nan, size))
     if stacked:
         columns["record"] = _section_numbers(raw)
         if layout.revision is not None and not is_zero(raw["inline"]) and not is_zero(raw["crossline"]):
             extras = {"inline": raw["inline"], "crossline": raw["crossline"]} | extras
     else:
         columns["record"] = _records(raw, layout, bool(np.isnan(short(positions["source_x"])).all()), notes)
-    name = "SU" if layout.revision is None else f"SEG-Y revision {layout.revision}"
+    name = kind if layout.revision is None else f"SEG-Y revision {layout.revision}"
     description = f"{name}, {'big' if layout.order == '>' else 'little'}-endian, {layout.encoding} samples"
-    return Traces(layout.order, description, columns | positions, extras, stacked)
+    return Traces(layout.order, description, columns | positions, extras, stacked, attrs=kept)
 
 
 def _scan(handle: Any, layout: Layout, options: Options) -> tuple[Columns, Columns]:
     """The fields that we interpret, with Extension 1's as ``wide NAME``, and those to load as they are."""
     given = {name: segy_headers.parse(name, at, layout.header) for name, at in options.headers.items()}
     fields = FIELDS | dict.fromkeys(_NOT_IN_SU if layout.revision is None else ()) | given
-    if segy_layout.has_extension(read_at(handle, layout.first, 480), layout):
+    if segy_extent.has_extension(read_at(handle, layout.first, 480), layout):
         fields |= {f"wide {name}": at for name, at in EXTENSION.items() if name not in given}
     raw = segy_headers.scan(handle, layout, {name: at for name, at in fields.items() if at is not None})
     extras = {name: raw[name] for name in given if name in raw and (name not in FIELDS or name in _LOADED)}
@@ -115,9 +152,10 @@ def _recheck_lengths(
     odd = np.flatnonzero(unlike & (counts != 0))
     if odd.size == 0:
         return layout
-    walked, stop = segy_layout.walk(handle, layout)
+    walked, stop = segy_extent.walk(handle, layout)
     if walked.starts is not None and stop == layout.end:
         return walked
+    segy_extent.second_file(handle, layout.first + int(unlike.argmax()) * layout.size(layout.count))
     found = f"traces should have {layout.count} samples, but the header of trace {odd[0] + 1} gives "
     found += str(counts[odd[0]])
     found += f", and {odd.size - 1} more differ" * (odd.size > 1)
@@ -137,40 +175,6 @@ def _recheck_lengths(
             + (", or salvage=True (or --salvage) to keep the traces before it." if sound else ".")
         )
     return layout
-
-
-def _check_samples(
-    handle: Any, layout: Layout, starts: np.ndarray, counts: np.ndarray, notes: list[str]
-) -> None:
-    """Look at a few traces for signs that the format code is wrong."""
-    some = np.unique(np.linspace(0, starts.size - 1, 8).astype(int))
-    raw = b"".join(read_at(handle, int(starts[i]), 4 * min(int(counts[i]), 4096)) for i in some)
-    words = np.frombuffer(raw, f"{layout.order}u4").astype(np.uint32)
-    if layout.encoding == "gain":
-        if (words >> 24).any():
-            raise DaskseisError(
-                "its samples are labelled fixed point with gain (format 4), but lack that format's zero "
-                "byte. Pass sample_format= (or --sample-format); ieee and ibm are the likely ones."
-            )
-        notes.append(
-            "its samples are in the obsolete format 4, whose use varies. Each is read as a 16-bit integer "
-            "times 2 to the minus gain byte; check the amplitudes. sample_format='gain' confirms it."
-        )
-        return
-    words = np.unique(words[words & 0xFFFFFF != 0])
-    # An IBM fraction starts with a digit other than zero; in IEEE numbers those bits are zero one time in 12.
-    unnormalised = np.count_nonzero(words & 0xF00000 == 0)
-    if layout.encoding == "ibm" and unnormalised > max(1, 0.01 * words.size):
-        notes.append(
-            "its samples are labelled IBM but look like IEEE floats, and are read as labelled. "
-            "Pass sample_format='ieee' or 'ibm' (or --sample-format) to settle it."
-        )
-    varied = words.size > 500 and np.unique(words >> 24).size > 4
-    if layout.encoding == "ieee" and varied and unnormalised == 0:
-        notes.append(
-            "its samples should be IEEE floats but look like IBM, and are read as IEEE. "
-            "Pass sample_format='ibm' or 'ieee' (or --sample-format) to settle it."
-        )
 
 
 def _gain(weighting: np.ndarray, layout: Layout) -> np.ndarray:
@@ -206,6 +210,14 @@ def _interval(
                 else "is not set in any header"
             )
         raise DaskseisError(f"the sample interval {problem}. Pass dt= (or --dt), in seconds, to choose.")
+    if 0x7FFF < exact <= 0xFFFF and exact % 100 and options.dt is None:
+        problem = (
+            f"the sample interval is {exact - 2**16:g} microseconds if its field is signed, and {exact:g} if "
+            "not. Pass dt= (or --dt), in seconds, to choose."
+        )
+        if (2**16 - exact) % 5 == 0:  # Only the negative one is a round number.
+            raise DaskseisError(problem)
+        notes.append(problem)
     if exact in _ROUNDED and options.dt is None:
         true = _ROUNDED[int(exact)]
         notes.append(
@@ -217,19 +229,55 @@ def _interval(
     return np.where(np.isin(raw["code"], AUXILIARY_CODES) & (own != 0) & ~used, own, exact) / 1e6
 
 
+def _depth_axis(
+    raw: Columns,
+    used: np.ndarray,
+    layout: Layout,
+    own: tuple[float, float] | None,
+    options: Options,
+    notes: list[str],
+) -> Columns:
+    """The columns ``dt`` and ``t0`` in metres. By custom, a millisecond stands for one unit of length."""
+    unit = METRES.get(options.units or "", METRES["ft" if layout.feet else "m"])
+    factor = unit * depth.METRES_PER_SECOND
+    if own is not None:
+        start, step = (np.array([unit * value]) for value in own)
+    else:
+        step = short(_interval(raw, used, layout, options, [])) * factor
+        start = short(_start_time(raw, layout, options, notes)) * factor
+    step, start = (
+        found if given is None else np.array([given])
+        for given, found in ((options.dt, step), (options.t0, start))
+    )
+    if not segy_cards.is_ours(layout.text) and (options.sample_axis is None or options.dt is None):
+        notes.append(
+            f"its traces are in depth, and are taken to start at {start[0]:g} m in steps of {step[0]:g} m. "
+            "To settle that, pass sample_axis='depth' with dt= and t0= in metres (or --sample-axis, --dt, --t0)."
+        )
+    return {"dt": repeated(step, used.size), "t0": repeated(start, used.size)}
+
+
 def _start_time(raw: Columns, layout: Layout, options: Options, notes: list[str]) -> np.ndarray:
     delay, scalar = raw["delay"], short(raw["time_scalar"])
     if options.t0 is not None or is_zero(delay):
         return repeated(options.t0 or 0.0, delay.size)
     odd = ~np.isin(scalar, segy_positions.SCALARS)
+    # Revision 0 left these bytes free, so they may hold anything.
+    applied = bool(layout.revision) or "time_scalar" in options.headers
     if odd.any():
-        # Revision 0 left these bytes free, so they may hold anything.
-        applied = bool(layout.revision) or "time_scalar" in options.headers
         notes.append(
             f"the time scalar is {scalar[odd][0]}, not a power of ten, and is "
             f"{'applied' if applied else 'ignored'}. Pass t0= (or --t0) if the start time is wrong."
         )
         scalar = scalar if applied else np.where(odd, 1, scalar)
+    if not applied and (stray := np.abs(scalar) > 1).any():
+        # A divisor is how programs that leave the revision at 0 write parts of a millisecond.
+        notes.append(
+            f"bytes 215 and 216, a time scalar from revision 1 on, hold {scalar[stray][0]} in this revision "
+            f"0 file, which is {'applied to' if scalar[stray][0] < 0 else 'ignored for'} the delay. Pass "
+            "headers={'time_scalar': 215} (or --header time_scalar=215) to apply it, or None to ignore it."
+        )
+        scalar = np.minimum(scalar, 1)
     return repeated(segy_positions.scaled(delay, scalar) / 1000, delay.size)
 
 

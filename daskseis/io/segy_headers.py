@@ -11,7 +11,7 @@ import numpy as np
 
 from daskseis.errors import DaskseisError
 from daskseis.io.access import read_at
-from daskseis.io.segy_layout import Layout
+from daskseis.io.segy_extent import Layout
 from daskseis.io.traces import Columns, repeated
 
 Field = tuple[int, str]
@@ -64,6 +64,12 @@ EXTENSION: dict[str, Field] = {
     "cdp_x": (401, "f8"),
     "cdp_y": (409, "f8"),
 }
+# Where `write_segy` puts the x of an image along its line, in bytes that the standard leaves free.
+ALONG: Field = (233, "f8")
+GROUPS = {
+    "coordinates": ("source_x", "source_y", "receiver_x", "receiver_y", "cdp_x", "cdp_y"),
+    "elevations": ("source_elevation", "source_depth", "receiver_elevation"),
+}
 _TYPES = {"ieee": "f4", "float32": "f4", "float64": "f8", "ibm": "ibm"} | {
     f"{kind}{8 * size}": f"{kind[0]}{size}" for kind in ("int", "uint") for size in (1, 2, 4, 8)
 }
@@ -80,6 +86,22 @@ def _standard() -> tuple[dict[str, int], dict[int, str]]:
     types = {byte: f"i{min(after - byte, 4)}" for byte, after in zip(starts, [*starts[1:], 241], strict=True)}
     su = {name: int(b) for name, b in vars(segyio.su.words).items() if isinstance(b, int) and b in types}
     return su | bytes_, types | {115: "u2", 117: "u2"}
+
+
+def spelled_out(headers: Mapping[str, Any]) -> dict[str, Any]:
+    """`headers`, in which a type alone stands for the usual byte, and a group for its fields."""
+    found = {}
+    for name, where in headers.items():
+        members = GROUPS.get(name, (name,))
+        if isinstance(where, str) and where in _TYPES and all(map(FIELDS.get, members)):
+            found |= {
+                each: (at[0], where)
+                for each in members
+                if each not in headers.keys() - {name} and (at := FIELDS[each])
+            }
+        else:
+            found[name] = where
+    return found
 
 
 def parse(name: str, where: Any, header: int) -> Field | None:

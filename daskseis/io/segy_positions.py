@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io.segy_layout import Layout
+from daskseis.io.segy_extent import Layout
 from daskseis.io.traces import METRES, Columns, Options, is_constant, is_zero, repeated, select, short
 from daskseis.survey import RECEIVER, SOURCE
 
 SCALARS = (0, *(sign * 10**power for power in range(5) for sign in (1, -1)))
 _ANGLES = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 _MAP = ("source_x", "source_y", "receiver_x", "receiver_y")
-_EARTH = 4.1e7
+EARTH = 4.1e7
 
 
 def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def positions(
     # With geometry from outside, header positions only serve to tell shots apart.
     notes = [] if options.has_geometry else notes
     rows = None if short(used).all() else np.flatnonzero(used)
-    unit = METRES[options.units or ("ft" if layout.feet else "m")]
+    unit = METRES.get(options.units or "", METRES["ft" if layout.feet else "m"])
 
     def take(name: str, scalar: str) -> np.ndarray:
         values = scaled(raw.pop(name), raw[scalar])
@@ -53,10 +53,14 @@ def positions(
         return {name: c if rows is None else select(c, rows) for name, c in columns.items()}
 
     at = {name: repeated(take(name, "coordinate_scalar"), size) for name in (*_MAP, "cdp_x", "cdp_y")}
+    buried = {}
     for end in ("source", "receiver"):
         depth, elevation = (take(f"{end}_{part}", "elevation_scalar") for part in ("depth", "elevation"))
+        buried[f"{end}_depth"] = repeated(depth * unit, size)
         at[f"{end}_z"] = repeated((depth - elevation) * unit + 0.0, size)
     stacked = _is_stacked(trusted(raw | at), layout, notes) if options.stacked is None else options.stacked
+    if stacked and layout.revision == 0 and not {"cdp_x", "cdp_y"} & set(options.headers):
+        _question_midpoints(trusted(raw | at), notes)
     if stacked:
         at = _at_midpoints(at, trusted(at), layout)
     at = {name: at[name] for name in SOURCE + RECEIVER}
@@ -67,7 +71,7 @@ def positions(
         _clear_blanks(at, used, raw["coordinate_units"])
     if not stacked and not unknown:
         _check_offsets(trusted(at | {"offset": raw["offset"]}), unit, notes)
-    return at, stacked
+    return at | (buried if options.has_geometry else {}), stacked
 
 
 def _is_stacked(h: Columns, layout: Layout, notes: list[str]) -> bool:
@@ -121,6 +125,31 @@ def _is_stacked(h: Columns, layout: Layout, notes: list[str]) -> bool:
     return all_differ(h["cdp"]) and (is_zero(h["record"]) or all_differ(h["record"]))
 
 
+def _question_midpoints(h: Columns, notes: list[str]) -> None:
+    """Revision 0 left the bytes of the midpoint free. Many programs use them all the same, and others not."""
+    if is_zero(h["cdp_x"], h["cdp_y"]):
+        return
+    places = {end: h[f"{end}_x"] + 1j * h[f"{end}_y"] for end in ("cdp", "source", "receiver")}
+    midpoints, ends = places.pop("cdp"), [at for at in places.values() if at.any()]
+    steps, extent = np.abs(np.diff(midpoints)), np.abs(midpoints - midpoints[0]).max()
+    if len(ends) == 2 and np.array_equal(*ends):
+        return
+    if ends:
+        reach = np.abs(ends[0] - ends[-1]).max() + np.abs(ends[0] - ends[0][0]).max()
+        doubtful = reach > 0 and np.median(np.abs(midpoints - ends[0])) > reach
+    else:
+        one_record = not is_zero(h["record"]) and is_constant(h["record"]) and not is_zero(h["channel"])
+        doubtful = (one_record and is_constant(h["cdp"])) or (
+            steps.size > 7 and 5 * np.median(steps) > extent
+        )
+    if doubtful:
+        notes.append(
+            "it is taken as a section at the positions in bytes 181 to 188, but revision 0 leaves those free, "
+            "and they do not look like its midpoints. Pass headers={'cdp_x': None, 'cdp_y': None} (or "
+            "--header cdp_x=none --header cdp_y=none) to ignore them, or map cdp_x to 181 to confirm it."
+        )
+
+
 def _at_midpoints(at: Columns, trusted: Columns, layout: Layout) -> Columns:
     """Source and receiver both where the section's trace is."""
     present = [e for e in ("source", "receiver", "cdp") if not is_zero(trusted[f"{e}_x"], trusted[f"{e}_y"])]
@@ -148,7 +177,7 @@ def _unknown(h: Columns, stacked: bool, notes: list[str]) -> tuple[str, ...]:
     scalar = short(h["coordinate_scalar"])
     reach = {name: float(np.abs(short(h[name])).max()) for name in _MAP}
     if (odd := ~np.isin(scalar, SCALARS)).any():
-        absurd = max(reach.values()) > _EARTH
+        absurd = max(reach.values()) > EARTH
         notes.append(
             f"the coordinate scalar is {scalar[odd][0]}, not a power of ten, "
             + (
@@ -179,28 +208,37 @@ def _in_metres(at: Columns, h: Columns, unit: float, options: Options, notes: li
     """Horizontal positions in metres. Angles need `project`."""
     size = at["source_x"].size
     code = next((code for code in _ANGLES if (short(h["coordinate_units"]) == code).any()), None)
-    if options.project is not None:
+    project = options.project
+    if options.units == "degrees":
+        project, code = project or options.projection, code or 3
+    elif code is not None and options.units is None and project is None and _can_be_angles(h, code):
+        project = options.projection
+    if project is not None:
         for end in ("source", "receiver"):
             angles = [_degrees(at[f"{end}_{axis}"], code) for axis in "xy"]
-            at[f"{end}_x"], at[f"{end}_y"] = (np.asarray(v, np.float64) for v in options.project(*angles))
+            at[f"{end}_x"], at[f"{end}_y"] = (np.asarray(v, np.float64) for v in project(*angles))
         return at
     if code is not None and options.units is None:
-        east, north = (
-            max(np.abs(_degrees(short(h[f"{e}_{a}"]), code)).max() for e in ("source", "receiver"))
-            for a in "xy"
-        )
-        if east <= 360 and north <= 90:
+        if _can_be_angles(h, code):
             if options.has_geometry:
                 return at | dict.fromkeys(_MAP, repeated(np.nan, size))
             raise DaskseisError(
-                f"its coordinates are angles ({_ANGLES[code]}). Pass project= to turn them into metres, or "
-                "geometry= (or --geometry); if they are lengths after all, pass units='m' (or --units m)."
+                f"its coordinates are angles ({_ANGLES[code]}). Pass crs= (or --crs EPSG:...) or project= to "
+                "turn them into metres, or geometry= (or --geometry); if they are lengths after all, pass "
+                "units='m' (or --units m)."
             )
         notes.append(
             f"its coordinates are labelled {_ANGLES[code]} but are too large for angles, so they are taken "
             f"as {'metres' if unit == 1 else 'feet'}. Pass units= (or --units) to say so."
         )
     return at if unit == 1 else at | {name: repeated(short(at[name]) * unit, size) for name in _MAP}
+
+
+def _can_be_angles(h: Columns, code: int) -> bool:
+    east, north = (
+        max(np.abs(_degrees(short(h[f"{e}_{a}"]), code)).max() for e in ("source", "receiver")) for a in "xy"
+    )
+    return bool(east <= 360 and north <= 90)
 
 
 def _degrees(values: np.ndarray, code: int | None) -> np.ndarray:

@@ -6,7 +6,6 @@ import itertools
 import os
 import struct
 import sys
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,23 +15,32 @@ import numpy as np
 import xarray as xr
 
 import daskseis
+from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
+from daskseis.io import depth, segy_cards
 from daskseis.io.chunking import chunk_lengths
 from daskseis.io.outputs import finish, replacing
-from daskseis.io.segy_headers import FIELDS
-from daskseis.io.traces import COMPONENTS, DEAD, SEISMIC, Columns
+from daskseis.io.segy_headers import ALONG, FIELDS
+from daskseis.io.traces import COMPONENTS, DEAD, DEPTH, SEISMIC, Columns
 from daskseis.survey import DIMS, RECEIVER, SOURCE, as_survey, sampling, standard, usable
 
 _INT16, _INT32 = 2**15 - 1, 2**31 - 1
-_WRITTEN = {name: at for name, at in FIELDS.items() if at} | {"in_line": (1, "i4"), "in_file": (5, "i4")}
+_WRITTEN = {name: at for name, at in FIELDS.items() if at} | {
+    "in_line": (1, "i4"),
+    "in_file": (5, "i4"),
+    depth.ALONG: ALONG,
+}
 _ELSEWHERE = "Use save for Zarr or NetCDF, which hold it exactly."
 
 
 def write_segy(
     survey: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Write a survey, or a (cmp, time) section, as big-endian SEG-Y revision 1 with IEEE samples.
+    """Write a survey, a section or a depth image as big-endian SEG-Y revision 1 with IEEE samples.
+
+    A section is (cmp, time), and an image (x, z) or (x, y, z). In an image's headers a millisecond stands for
+    a metre, as other programs expect, and `open_survey` gives it back in depth.
 
     Chunks are written as they are computed. Start time, interval, positions and dead traces are kept.
     Positions are rounded to the finest step that SEG-Y can hold, at best 0.1 mm and 1 cm in map coordinates.
@@ -41,10 +49,12 @@ def write_segy(
 
     Examples
     --------
-    >>> import tempfile
-    >>> survey = daskseis.from_arrays(np.zeros((3, 100)), dt=0.002, source_x=0, receiver_x=[10, 20, 30])
+    >>> import os, tempfile
+    >>> import numpy as np
+    >>> import daskseis as ds
+    >>> survey = ds.from_arrays(np.zeros((3, 100)), dt=0.002, source_x=0, receiver_x=[10, 20, 30])
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     write_segy(survey, f"{folder}/shot.sgy")
+    ...     ds.write_segy(survey, f"{folder}/shot.sgy")
     ...     os.path.getsize(f"{folder}/shot.sgy") == 3600 + 3 * (240 + 4 * 100)
     True
     """
@@ -52,14 +62,21 @@ def write_segy(
         raise DaskseisError(
             f"write_segy takes a survey or a section, not {type(survey).__name__}. See from_arrays."
         )
+    overwrite, attrs, image = arguments.flag("overwrite", overwrite), dict(survey.attrs), None
+    if isinstance(survey, xr.DataArray) and set(survey.dims) in depth.DIMS:
+        survey, image = depth.as_traces(survey)
     if "time" not in survey.dims or set(survey.dims) - {*DIMS, "cmp"}:
         raise DaskseisError(
-            "SEG-Y holds a (shot, receiver, time) survey or a (cmp, time) section, not "
-            f"{tuple(survey.dims)}. {_ELSEWHERE}"
+            "SEG-Y holds a (shot, receiver, time) survey, a (cmp, time) section, or an (x, z) or (x, y, z) "
+            f"image, not {tuple(survey.dims)}. {_ELSEWHERE}"
         )
     original = survey
     survey = as_survey(survey) if "cmp" in survey.dims or isinstance(survey, xr.Dataset) else standard(survey)
-    fields = _times(survey) | _numbers(survey, original) | _positions(survey)
+    fields = _times(survey, image is not None) | _numbers(survey, original) | _positions(survey)
+    if image is not None:
+        fields["code"] = np.array(DEPTH)
+    if image == "section":
+        fields[depth.ALONG] = survey[depth.ALONG].values[:, np.newaxis]
     section = survey.sizes["receiver"] == 1 and all(
         np.array_equal(survey[s].values, survey[r].values[:, 0], equal_nan=True)
         for s, r in zip(SOURCE, RECEIVER, strict=True)
@@ -69,34 +86,38 @@ def write_segy(
     size = 3600 + survey.sizes["shot"] * survey.sizes["receiver"] * (240 + 4 * survey.sizes["time"])
     with replacing(path, overwrite, size) as partial:
         with partial.open("wb") as file:
-            file.write(
-                _text_header(survey, str(original.attrs.get("history", "")))
-                + _binary_header(survey, fields, section)
-            )
+            file.write(_text_header(survey, attrs, image) + _binary_header(survey, fields, section))
             file.truncate(size)
         _stream(survey, _Traces(str(partial), survey.shape, fields, survey["live"].values))
 
 
-def _times(survey: xr.DataArray) -> Columns:
+def _times(survey: xr.DataArray, in_depth: bool) -> Columns:
     t0, dt = sampling(survey)
     count, interval = survey.sizes["time"], round(dt * 1e6)
     # Rounding may move the last sample by a hundredth of an interval at most.
     if not 1 <= interval <= _INT16 or abs(interval / 1e6 - dt) * count > 0.01 * dt:
+        what = "depth step is {:.8g} mm" if in_depth else "sample interval is {:.8g} microseconds"
         raise DaskseisError(
-            f"the sample interval is {dt * 1e6:.8g} microseconds, but SEG-Y readers expect a whole number "
+            f"the {what.format(dt * 1e6)}, but SEG-Y readers expect a whole number "
             f"from 1 to {_INT16}. {_ELSEWHERE}"
         )
     if count > 0xFFFF:
         raise DaskseisError(f"traces have {count} samples, but SEG-Y revision 1 holds 65535. {_ELSEWHERE}")
+    if count > _INT16:
+        warn(
+            f"traces have {count} samples. Programs that take SEG-Y's count as signed, ObsPy among them, "
+            f"read at most {_INT16}; shorten the record with sel(time=slice(...)) for those."
+        )
     for tolerance, scalar in itertools.product((1e-9, 1e-3), (1, -10, -100, -1000, -10000, 10, 100)):
         unit = 1e-3 * (scalar if scalar > 0 else -1 / scalar)
         delay = round(t0 / unit)
         if abs(delay) <= _INT16 and abs(delay * unit - t0) <= tolerance * dt:
             values = {"count": count, "interval": interval, "delay": delay, "time_scalar": scalar}
             return {name: np.array(value) for name, value in values.items()}
+    short, whole, dim = ("m", "metre", "z") if in_depth else ("ms", "millisecond", "time")
     raise DaskseisError(
-        f"the first sample is at {t0 * 1000:.8g} ms, which SEG-Y's 16-bit delay cannot hold. Start the "
-        f"record at a whole millisecond with sel(time=slice(...)). {_ELSEWHERE}"
+        f"the first sample is at {t0 * 1000:.8g} {short}, which SEG-Y's 16-bit delay cannot hold. Start the "
+        f"record at a whole {whole} with sel({dim}=slice(...)). {_ELSEWHERE}"
     )
 
 
@@ -193,20 +214,22 @@ def _divisor(arrays: list[np.ndarray]) -> int:
     return next(exact, fitting[-1])
 
 
-def _text_header(survey: xr.DataArray, history: str) -> bytes:
+def _text_header(survey: xr.DataArray, attrs: dict[Any, Any], image: str | None) -> bytes:
     t0, dt = sampling(survey)
-    lines = [
-        f"Written by daskseis {daskseis.__version__}",
+    unit = "m" if image else "ms"
+    facts = [
         "{} records x {} channels x {} samples".format(*survey.shape),
-        f"Interval {dt * 1000:.8g} ms; first sample at {t0 * 1000:.8g} ms; IEEE floats; metres",
+        f"Interval {dt * 1000:.8g} {unit}; first sample at {t0 * 1000:.8g} {unit}; IEEE floats; metres",
         "Bytes: record 9, channel 13, dead = 2 at 29, delay 109 with scalar 215",
         "Source x y 73 77, receiver x y 81 85, midpoint x y 181 185, scalar 71",
         "Elevation of receiver 41 and of source 45, burial included, scalar 69",
-        *[part for line in history.splitlines() for part in textwrap.wrap(line, 76)][-32:],
     ]
-    lines += [""] * (38 - len(lines)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
-    text = "".join(f"C{number:2d} {line:76.76}" for number, line in enumerate(lines, 1))
-    return "".join(c if " " <= c <= "~" else "?" for c in text).encode("cp037")
+    if image:
+        facts += [segy_cards.DEPTH_MARK, "Depth is below the datum, positive down. Trace code 25."]
+        facts += ["Distance along the line is a 64-bit float at byte 233"] * (image == "section")
+    line = geometry.fit_line(survey)
+    kept = attrs | {"line": line.to_text() if line.fitted else "", "image": image or ""}
+    return segy_cards.write(daskseis.__version__, facts, kept, str(attrs.get("history", "")))
 
 
 def _binary_header(survey: xr.DataArray, fields: Columns, section: bool) -> bytes:

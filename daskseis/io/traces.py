@@ -16,7 +16,9 @@ Columns = dict[str, np.ndarray]
 METRES = {"m": 1.0, "ft": 0.3048, "usft": 1200 / 3937, "km": 1000.0, "cm": 0.01, "mm": 0.001, "in": 0.0254}
 
 # SEG-Y's trace identification codes stand for the kind of trace in every format.
-SEISMIC, DEAD, OTHER = 1, 2, -1
+SEISMIC, DEAD, DEPTH, OTHER = 1, 2, 25, -1
+# Not the standard's: bytes that only look like a trace.
+PADDING = -(2**15)
 DEAD_CODES = (2, 3)
 AUXILIARY_CODES = (OTHER, *range(4, 11), *range(18, 25))
 COMPONENTS = {
@@ -115,6 +117,12 @@ def join(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Columns end to end."""
     if len(parts) == 1:
         return parts[0]
+    if any(
+        part.dtype.kind == "U" for part in parts
+    ):  # A keyword may be text in one file and a number in the next.
+        return np.concatenate(
+            [p if p.dtype.kind == "U" else [f"{v:.15g}" * (v == v) for v in p.tolist()] for p in parts]
+        )
     if all(map(is_constant, parts)) and is_constant(np.array([part[0] for part in parts])):
         return repeated(parts[0][0], sum(map(len, parts)))
     return np.concatenate(parts)

@@ -23,15 +23,15 @@ def command(files: SurveyFiles, out: str, overwrite: bool) -> None:
     can be corrected and given back with --geometry.
     """
     from daskseis import io
-    from daskseis.io import stores, tables
+    from daskseis.io import finding, stores, tables
 
     suffix = Path(out).suffix.lower()
     if suffix not in (".zarr", *stores.NETCDF, ".sgy", ".segy", ".csv"):
         raise DaskseisError(f"--out {out}: the name must end in .zarr, .nc, .sgy or .csv.")
     as_saved = (
-        len(files.paths) == 1 and stores.is_store(files.paths[0]) and not files.options and suffix != ".csv"
+        len(files.paths) == 1 and finding.is_saved(files.paths[0]) and not files.options and suffix != ".csv"
     )
-    result = io.load(files.paths[0]) if as_saved else files.open()
+    result = io.load(files.paths[0]) if as_saved else files.open() if suffix == ".csv" else files.open_any()
     if suffix == ".csv":
         tables.write_csv(tables.trace_table(result), out, overwrite)
     else:

@@ -24,7 +24,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 def command(files: SurveyFiles, text: bool, picture: Path | None, overwrite: bool) -> None:
     """Describe a survey from its headers, and flag geometry that cannot be right.
 
-    FILES are SEG-Y, SU or SEG-2 files, folders or patterns, or one saved result.
+    FILES are seismic, radar, nodal or fibre files, folders or patterns, or one saved result.
     """
     from daskseis.io import finding, stores
     from daskseis.io.summary import Summary
@@ -35,12 +35,15 @@ def command(files: SurveyFiles, text: bool, picture: Path | None, overwrite: boo
         for name, lines in finding.text_headers(files.paths):
             _echo([f"{name}:", *(lines or ["(no text header)"])])
         return
-    if len(files.paths) == 1 and stores.is_store(files.paths[0]) and picture is None:
+    if len(files.paths) == 1 and finding.is_saved(files.paths[0]) and picture is None:
         result = stores.load(files.paths[0])
         if set(result.dims) != {"shot", "receiver", "time"} or hasattr(result, "data_vars"):
             _table(_contents(result))
             return
-    survey = files.open()
+    survey = files.open() if picture else files.open_any()
+    if "time" not in survey.dims:
+        _table([("Files", f"{survey.attrs['file_format']}; in depth"), *_contents(survey)])
+        return
     if survey.sizes["time"] < 2:
         raise DaskseisError(f"{files.paths[0]}: its traces hold one sample each, so there is no time axis.")
     summary = Summary(survey)
