@@ -68,7 +68,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--geometry": {
         "multiple": True,
         "metavar": "PATH",
-        "help": "SPS files (or their folder) or a station table. May be repeated.",
+        "help": "SPS files, a table of stations or shots, or an elevation profile. May be repeated.",
     },
     "--columns": {
         "callback": _columns,
@@ -119,6 +119,19 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": float,
         "metavar": "METRES",
         "help": "Radar: distance between the antennas, or the two boreholes.",
+    },
+    "--record-length": {
+        "type": float,
+        "metavar": "SECONDS",
+        "help": "Nodes and fibre: how much to cut out at each shot time in --geometry.",
+    },
+    "--timezone": {
+        "metavar": "NAME",
+        "help": "Nodes and fibre: that of the shot times, such as Europe/Oslo.",
+    },
+    "--gaps": {
+        "type": click.Choice(["dead", "zero"]),
+        "help": "Nodes and fibre: leave out traces with a gap, or fill it.",
     },
 }
 _ARGUMENTS = {flag: flag[2:].partition("/")[0].replace("-", "_") for flag in _OPTIONS} | {

@@ -21,7 +21,9 @@ from daskseis.graphs import blocks
 DIMS = ("shot", "receiver", "time")
 
 
-def lazy_samples(chunks: np.ndarray, lengths: tuple[tuple[int, ...], ...], token: str) -> da.Array:
+def lazy_samples(
+    chunks: np.ndarray, lengths: tuple[tuple[int, ...], ...], token: str, files: Sequence[Any]
+) -> da.Array:
     """The survey's samples as one Blockwise layer, which fuses with the steps that follow."""
     samples = _mapped(_read, chunks, lengths, "read_traces", token, np.float32)
     samples = samples.rechunk(lengths)

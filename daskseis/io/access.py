@@ -145,6 +145,12 @@ class _Pieces(io.RawIOBase):
     def end(self) -> int:
         raise NotImplementedError
 
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self.position = offset + (self.end() if whence == os.SEEK_END else self.position if whence else 0)
         return self.position

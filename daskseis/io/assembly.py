@@ -70,7 +70,16 @@ def survey_of(
     for note in notes:
         warn(f"{listed(names, 1)}: {note}")
     if geometry is not None:
-        stations.apply(geometry, columns, table, grid, names, is_section, keep_t0=options.t0 is not None)
+        stations.apply(
+            geometry,
+            columns,
+            table,
+            grid,
+            names,
+            is_section,
+            options.t0 is not None,
+            options.project or options.projection,
+        )
     if "separation" in table:
         radar.part_antennas(table)
     notes.clear()
@@ -252,7 +261,7 @@ def _survey(
         )
         live &= ~bad
         digest.update(live.data)
-    data = reading.lazy_samples(plan(), lengths, digest.hexdigest())
+    data = reading.lazy_samples(plan(), lengths, digest.hexdigest(), [file for file, _ in files])
     survey = assemble(data, time=time, shot=grid.shots, receiver=grid.receivers, live=live, **coordinates)
 
     # A shot that is spread over several files has no one file.

@@ -60,8 +60,8 @@ _LOOSE = _by_word(
 # For continuous records, whose shots have a time of day and whose stations have names.
 _CLOCKED = _by_word(
     {
-        "time": "time shottime datetime timestamp origintime firetime firingtime timebreak triggertime utc gmt "
-        "timeofday shotdatetime",
+        "time": "time shottime datetime timestamp origintime firetime firingtime timebreak triggertime "
+        "utc gmt timeofday shotdatetime",
         "date": "date shotdate",
         "station": "sta name code node serial stationcode stationname",
         "network": "network net",

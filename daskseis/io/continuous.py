@@ -1,4 +1,4 @@
-"""From continuous recordings, a table of shots and one of stations to a survey: what nodes and fibre share."""
+"""What nodes and fibre share: from continuous recordings and tables of shots and stations to a survey."""
 
 from __future__ import annotations
 
@@ -47,7 +47,11 @@ class Request:
         """(shot, 2): when each record starts and ends."""
         if self.times is None or self.record_length is None:
             return None
-        return self.times[:, np.newaxis] + round((self.t0 or 0) * SECOND) + [0, round(self.record_length * SECOND)]
+        return (
+            self.times[:, np.newaxis]
+            + round((self.t0 or 0) * SECOND)
+            + [0, round(self.record_length * SECOND)]
+        )
 
 
 def request(
@@ -69,7 +73,9 @@ def request(
     record_length = None if record_length is None else arguments.positive("record_length", record_length)
     if max(abs(t0 or 0), record_length or 0) > 86400:
         raise DaskseisError("record_length and t0 are in seconds, and must be under a day.")
-    tables, sps = stations.gather(geometry, columns, projection, clocked=True) if geometry is not None else ([], [])
+    tables, sps = (
+        stations.gather(geometry, columns, projection, clocked=True) if geometry is not None else ([], [])
+    )
     if sps:
         raise DaskseisError(f"{sps[0][0]}: SPS files give no fractions of a second. Give a table of shots.")
     shots = [table for table, role in tables if _lists_shots(table, role)]
@@ -89,7 +95,9 @@ def request(
             "rename one with columns= (or --columns)."
         )
     others = [table for table, _ in tables if not shots or table is not shots[0]]
-    return Request(shots[0] if shots else None, others, times, record_length, t0, gaps, nonfinite, chunks, projection)
+    return Request(
+        shots[0] if shots else None, others, times, record_length, t0, gaps, nonfinite, chunks, projection
+    )
 
 
 def _lists_shots(table: Table, role: str | None) -> bool:
@@ -135,8 +143,8 @@ def station_places(tables: Sequence[Table]) -> dict[str, np.ndarray]:
             name = f"{station_name(network)}.{station_name(name)}".removeprefix(".")
             if name and not np.array_equal(found.setdefault(name, place), place, equal_nan=True):
                 raise DaskseisError(
-                    f"{table.name}, line {line}: station {name} comes again, at another place. Keep one; open "
-                    "the times before and after a node was moved apart."
+                    f"{table.name}, line {line}: station {name} comes again, at another place. Keep one; "
+                    "open the times before and after a node was moved apart."
                 )
     return found
 
@@ -165,13 +173,20 @@ def _sources(request: Request, count: int) -> tuple[np.ndarray, np.ndarray]:
     if (odd := ~(np.abs(numbers) < 2**53) | (np.nan_to_num(numbers) % 1 != 0)).any():
         raise DaskseisError(f"{table.name}, line {table.lines[odd][0]}: the shot needs a whole number.")
     for values, what in ((numbers, "shot number"), (request.times, "time")):
-        if values is not None and (again := np.setdiff1d(range(count), np.unique(values, return_index=True)[1])).size:
-            raise DaskseisError(f"{table.name}, line {table.lines[again[0]]}: its {what} comes again. Keep one.")
+        if (
+            values is not None
+            and (again := np.setdiff1d(range(count), np.unique(values, return_index=True)[1])).size
+        ):
+            raise DaskseisError(
+                f"{table.name}, line {table.lines[again[0]]}: its {what} comes again. Keep one."
+            )
     at = places(table, "source")
     if at is None:
         names = table.columns.get("source_station", table.columns.get("station"))
         known = station_places(request.stations) if names is not None else {}
-        at = np.array([known.get(station_name(n), [np.nan] * 3) for n in (numbers if names is None else names)])
+        at = np.array(
+            [known.get(station_name(n), [np.nan] * 3) for n in (numbers if names is None else names)]
+        )
         at[:, 2] += np.nan_to_num(table.columns.get("depth", table.columns.get("source_depth", 0)))
     if (lost := ~np.isfinite(at).all(axis=1)).any():
         warn(f"{table.name} gives no position for shot {listed(numbers[lost].tolist())}, so that is unknown.")
@@ -215,7 +230,9 @@ def survey_of(
     lengths = chunking.chunk_lengths(request.chunks, (*live.shape, count))
 
     def plan() -> tuple[np.ndarray, Any, str]:
-        chunks = windows.plan(receivers.recorded, spans, dt, live, whole, lengths, request.nonfinite == "zero")
+        chunks = windows.plan(
+            receivers.recorded, spans, dt, live, whole, lengths, request.nonfinite == "zero"
+        )
         return chunks, lengths, hashlib.blake2b(pickle.dumps(chunks), digest_size=16).hexdigest()
 
     if request.nonfinite == "dead" and (bad := reading.nonfinite(*plan())).any():
@@ -231,7 +248,11 @@ def survey_of(
         **{name: at[np.newaxis] for name, at in zip(RECEIVER, receivers.positions.T, strict=True)},
     ).assign_coords(receivers.coords)
     if request.times is not None:
-        survey.coords["shot_time"] = ("shot", request.times[order].astype("M8[ns]"), {"long_name": "shot time, UTC"})
+        survey.coords["shot_time"] = (
+            "shot",
+            request.times[order].astype("M8[ns]"),
+            {"long_name": "shot time, UTC"},
+        )
     if request.projection is not None:
         request.projection.check(*receivers.positions.T[:2])
         survey.attrs["crs"] = request.projection.name
@@ -253,11 +274,18 @@ def _report(
         raise DaskseisError(
             f"no shot was recorded{' whole' * bool(some.any())}: the records run from {shown(first)} to "
             f"{shown(last)} UTC, and the shots from {shown(spans.min())} to {shown(spans.max())} UTC. Check "
-            + ("record_length, or pass gaps='zero' (or --gaps zero)." if some.any() else "the dates and timezone.")
+            + (
+                "record_length, or pass gaps='zero' (or --gaps zero)."
+                if some.any()
+                else "the dates and timezone."
+            )
         )
     names = np.asarray(receivers.coords["station"][1]) if "station" in receivers.coords else receivers.numbers
     partly = "filled with zeros" if (live & ~whole).any() else "dead; gaps='zero' (or --gaps zero) keeps them"
-    for cells, what in ((~some, "were not recorded, and are dead"), (some & ~whole, f"have a gap, and are {partly}")):
+    for cells, what in (
+        (~some, "were not recorded, and are dead"),
+        (some & ~whole, f"have a gap, and are {partly}"),
+    ):
         if cells.any():
             warn(
                 f"{cells.sum()} of {cells.size} traces (station {listed(names[cells.any(axis=0)])}; shot "

@@ -131,7 +131,9 @@ def _within(given: str, options: Options) -> list[Found]:
             found.append(Found(name, file, kind))
         elif alone or _suffix(name) in (*SUFFIXES, ".seg"):
             raise DaskseisError(f"{name} {_why_not(file, head)}")
-        elif _suffix(name) not in _OTHER_SUFFIXES.split() and not _is_plain_text(head):
+        elif _suffix(name) not in _OTHER_SUFFIXES.split() and (
+            formats.foreign(head) or not _is_plain_text(head)
+        ):
             skipped[os.path.basename(name)] = formats.foreign(head)
     if not found:
         why = next((f"{name} {what}" for name, what in skipped.items() if what), None)

@@ -18,6 +18,8 @@ _WGS84 = "EPSG:4326"
 _LARGEST_STRETCH = 0.01
 # Grids are used a little beyond their stated area; half a UTM zone, in degrees.
 _BEYOND_AREA = 3
+# Grids nearly all put their origin far from any land that they serve; local frames, within these metres.
+_LOCAL = 10_000
 
 
 class Projection:
@@ -76,24 +78,25 @@ class Projection:
             return
         middle = float(np.median(x[known])), float(np.median(y[known]))
         longitude, latitude = map(float, self.angles(*middle))
-        if not self.covers(longitude, latitude):
-            looks_angular = abs(middle[0]) <= 360 and abs(middle[1]) <= 90 and self.covers(*middle)
+        around = f"the stations, around ({middle[0]:.10g}, {middle[1]:.10g}),"
+        grid = f"{self.name} ({self.crs.name})"
+        if abs(middle[0]) <= 360 and abs(middle[1]) <= 90 and self.covers(*middle):
             warn(
-                f"the stations, around ({middle[0]:.10g}, {middle[1]:.10g}), lie outside the area of "
-                f"{self.name} ({self.crs.name}). "
-                + (
-                    "They may be degrees: if so, pass units='degrees' (or --units degrees), or call a "
-                    "table's columns longitude and latitude."
-                    if looks_angular
-                    else "Check crs, the units, and that x and y are not swapped."
-                )
+                f"{around} are taken as metres on {grid}, but may be degrees. If so, pass units='degrees' "
+                "(or --units degrees), or call a table's columns longitude and latitude."
+            )
+            return
+        if max(map(abs, middle)) < _LOCAL or not self.covers(longitude, latitude):
+            warn(
+                f"{around} lie outside the area of {grid}, or are in a local frame. Check crs, the units, "
+                "and that x and y are not swapped."
             )
             return
         ends = self.angles(middle[0] + np.array([1, 0]), middle[1] + np.array([0, 1]))
         metres = self.pyproj.Geod(ellps="WGS84").inv([longitude] * 2, [latitude] * 2, *map(list, ends))[2]
         if (stretch := max((1 / each - 1 for each in metres), key=abs)) and abs(stretch) > _LARGEST_STRETCH:
             warn(
-                f"{self.name} ({self.crs.name}) changes lengths here by {stretch:+.0%}, and velocities and "
+                f"{grid} changes lengths here by {stretch:+.0%}, and velocities and "
                 "depths with them. Use a UTM zone or a national grid."
             )
 

@@ -86,15 +86,19 @@ def _headers(handle: Any, salvage: bool, notes: list[str]) -> tuple[np.ndarray, 
 def index(handle: Any, salvage: bool, notes: list[str]) -> dict[str, np.ndarray]:
     """The `RECORDS` of each channel that has samples, by its name NET.STA.LOC.CHA."""
     starts, lengths, raw = _headers(handle, salvage, notes)
-    order = _order(raw[0].tobytes())
-    layout: Any = {name: (order + kind, at) for name, (at, kind) in _FIELDS.items()}
+    layout: Any = {name: (f">{kind}", at) for name, (at, kind) in _FIELDS.items()}
     layout["last"] = ("u1", _FIXED - 1)
     h = np.ascontiguousarray(raw).view(np.dtype(layout))[:, 0]
+    if (little := (h["year"] < 1900) | (h["year"] > 2100) | (h["day"] > 366)).any():
+        h = h.copy()
+        h[little] = h[little].byteswap()
     year = np.clip(h["year"].astype(np.int64), 1900, 2100) - 1970
     days = year.astype("M8[Y]").astype("M8[D]").astype(np.int64) + np.minimum(h["day"], 366) - 1
     seconds = ((24 * days + h["hour"]) * 60 + h["minute"]) * 60 + h["second"]
     ticks = h["ticks"] + np.where(h["activity"] & _CORRECTED, 0, h["correction"]).astype(np.int64)
-    factor, multiplier = (np.abs(h[name].astype(float)) ** np.sign(h[name]) for name in ("factor", "multiplier"))
+    factor, multiplier = (
+        np.abs(h[name].astype(float)) ** np.sign(h[name]) for name in ("factor", "multiplier")
+    )
     step = np.minimum(SECOND / (factor * multiplier), 1000 * SECOND)
     records = np.empty(len(h), RECORDS)
     records["at"], records["size"] = starts, lengths

@@ -25,7 +25,14 @@ from daskseis.io.windows import REACH, InMemory, Recording, Run
 from daskseis.labels import step
 
 # The last letter of a channel's code. Fairfield numbers its channels, and has the vertical one as 2.
-_LETTERS = {"vertical": "Z", "inline": "N1X", "crossline": "E2Y", "radial": "R", "transverse": "T", "pressure": "H"}
+_LETTERS = {
+    "vertical": "Z",
+    "inline": "N1X",
+    "crossline": "E2Y",
+    "radial": "R",
+    "transverse": "T",
+    "pressure": "H",
+}
 _FAIRFIELD = {"vertical": "2", "inline": "3", "crossline": "4"}
 # ObsPy's miniSEED library keeps its message handlers in global variables.
 _OBSPY = threading.Lock()
@@ -81,16 +88,22 @@ def from_obspy(
     >>> stream = obspy.Stream([obspy.Trace(np.arange(6000.0), header)])
     >>> shots = pd.DataFrame({"time": ["2024-05-27 12:00:30.005"], "x": [0]})
     >>> stations = pd.DataFrame({"station": ["A1"], "x": [50]})
-    >>> survey = ds.from_obspy(stream, shots=shots, stations=stations, record_length=2, timezone="Europe/Oslo")
+    >>> survey = ds.from_obspy(stream, shots=shots, stations=stations, record_length=2, timezone="+02:00")
     >>> survey.shape, round(float(survey[0, 0, 0]), 2)
     ((1, 1, 200), 3000.5)
     """
     obspy = optional("obspy", "nodes", "from_obspy")
     if isinstance(stations, obspy.Inventory):
         names = ("network", "station", "longitude", "latitude", "elevation")
-        rows = [(net.code, s.code, *map(float, (s.longitude, s.latitude, s.elevation))) for net in stations for s in net]
+        rows = [
+            (net.code, s.code, *map(float, (s.longitude, s.latitude, s.elevation)))
+            for net in stations
+            for s in net
+        ]
         stations = pd.DataFrame(rows, columns=names)
-    tables = {role: table for role, table in (("sources", shots), ("receivers", stations)) if table is not None}
+    tables = {
+        role: table for role, table in (("sources", shots), ("receivers", stations)) if table is not None
+    }
     request = continuous.request(
         tables or None,
         record_length=record_length,
@@ -109,7 +122,9 @@ def from_obspy(
     for trace in [stream] if isinstance(stream, obspy.Trace) else stream:
         for part in trace.split() if np.ma.isMaskedArray(trace.data) else [trace]:
             if part.stats.npts and part.data.dtype.kind in "iuf":
-                piece = functools.partial(InMemory.of, part.stats.starttime.ns, part.stats.delta, part.data[None])
+                piece = functools.partial(
+                    InMemory.of, part.stats.starttime.ns, part.stats.delta, part.data[None]
+                )
                 recordings.append(_recording(part.id, part.id, [part], piece))
     fairfield = any(trace.stats.get("_format") == "RG16" for trace in obspy.Stream(stream))
     return _survey(recordings, request, component, fairfield, [], {})
@@ -120,7 +135,9 @@ def from_files(found: Sequence[Found], request: Request, component: Any, salvage
     recordings: list[Recording] = []
     for name, file, kind in found:
         if kind not in formats.NODAL:
-            raise DaskseisError(f"{name} is {kind}, not miniSEED, SAC or Fairfield. Open it apart, with open_survey.")
+            raise DaskseisError(
+                f"{name} is {kind}, not miniSEED, SAC or Fairfield. Open it apart, with open_survey."
+            )
         optional("obspy", "nodes", f"{name} is {kind}, which")
         notes: list[str] = []
         try:
@@ -130,12 +147,16 @@ def from_files(found: Sequence[Found], request: Request, component: Any, salvage
                 else:
                     recordings += (_in_sac if kind == "SAC" else _in_fairfield)(name, file, handle)
         except DaskseisError as error:
-            raise DaskseisError(str(error) if str(error).startswith(file.path) else f"{name}: {error}") from error
+            raise DaskseisError(
+                str(error) if str(error).startswith(file.path) else f"{name}: {error}"
+            ) from error
         for note in notes:
             warn(f"{name}: {note}")
     kinds = dict.fromkeys(each.kind for each in found)
     files = [each.file for each in found]
-    return _survey(recordings, request, component, "Fairfield" in kinds, files, {"file_format": "; ".join(kinds)})
+    return _survey(
+        recordings, request, component, "Fairfield" in kinds, files, {"file_format": "; ".join(kinds)}
+    )
 
 
 def _read(file: File, source: Any, kind: str, **options: Any) -> list[Any]:
@@ -151,7 +172,9 @@ def _read(file: File, source: Any, kind: str, **options: Any) -> list[Any]:
         raise
     except Exception as error:  # ObsPy raises plain Exception, among others.
         said = " ".join(str(error).split())[:200]
-        raise DaskseisError(f"{file.path} is {kind}, but is cut short or damaged. ObsPy says: {said}") from None
+        raise DaskseisError(
+            f"{file.path} is {kind}, but is cut short or damaged. ObsPy says: {said}"
+        ) from None
     finally:
         if isinstance(buffered, io.BufferedReader):
             buffered.detach()
@@ -163,8 +186,9 @@ def _recording(name: str, channel: str, traces: Sequence[Any], piece: Any) -> Re
     span = (min(start for start, _ in extents), max(end for _, end in extents))
     if not (0 < steps[0] <= steps[-1] < steps[0] * (1 + 1e-6) and max(map(abs, span)) < 2**62):
         raise DaskseisError(
-            f"{channel} has sample intervals of {listed(sorted(set(steps)))} s from {traces[0].stats.starttime.year} "
-            "on. It is damaged, or its rate changes; select one part with ObsPy, and use from_obspy."
+            f"{channel} has sample intervals of {listed(sorted(set(steps)))} s from "
+            f"{traces[0].stats.starttime.year} on. It is damaged, or its rate changes; select one part with "
+            "ObsPy, and use from_obspy."
         )
     return Recording(name, channel, steps[0], extents, span, piece)
 
@@ -215,7 +239,10 @@ class _SacSamples:
         with self.file.open() as handle:
             for first, stop in self.ranges:
                 raw = read_at(handle, formats.SAC_HEADER + 4 * first, 4 * (stop - first))
-                yield self.start + round(first * self.dt * SECOND), np.frombuffer(raw, f"{self.order}f4")[None]
+                yield (
+                    self.start + round(first * self.dt * SECOND),
+                    np.frombuffer(raw, f"{self.order}f4")[None],
+                )
 
 
 def _in_sac(name: str, file: File, handle: Any) -> Iterator[Recording]:
@@ -225,10 +252,14 @@ def _in_sac(name: str, file: File, handle: Any) -> Iterator[Recording]:
         if trace.stats.sac.get("iftype", 1) != 1 or not trace.stats.sac.get("leven", 1):
             raise DaskseisError("it is SAC, but holds a spectrum or uneven samples, not a time series.")
         if size < formats.SAC_HEADER + 4 * count:
-            raise DaskseisError(f"it is SAC with {count} samples, but is cut short at byte {size}. Copy it again.")
+            raise DaskseisError(
+                f"it is SAC with {count} samples, but is cut short at byte {size}. Copy it again."
+            )
         order = str(formats.sac_order(head, size))
 
-        def piece(spans: np.ndarray, rows: slice, at: tuple[str, int, float] = (order, start, dt), n: int = count) -> Any:
+        def piece(
+            spans: np.ndarray, rows: slice, at: tuple[str, int, float] = (order, start, dt), n: int = count
+        ) -> Any:
             return _SacSamples(file, *at, windows.sample_ranges(spans, *at[1:], n))
 
         yield _recording(name, trace.id, [trace], piece)
@@ -263,7 +294,9 @@ def _in_fairfield(name: str, file: File, handle: Any) -> Iterator[Recording]:
     for trace in _read(file, handle, "Fairfield", headonly=True):
         channels.setdefault(trace.id, []).append(trace)
     for channel, traces in channels.items():
-        yield _recording(name, channel, traces, functools.partial(_Gathers.of, file, channel, traces[0].stats.delta))
+        yield _recording(
+            name, channel, traces, functools.partial(_Gathers.of, file, channel, traces[0].stats.delta)
+        )
 
 
 def _one_component(recordings: list[Recording], component: Any, fairfield: bool) -> list[Recording]:
@@ -276,12 +309,14 @@ def _one_component(recordings: list[Recording], component: Any, fairfield: bool)
     chosen = [each for each in recordings if each.channel.upper().endswith(endings)]
     if not chosen:
         raise DaskseisError(
-            f"no channel is of component {asked!r}. Pass one of {listed(codes, 8)} as component= (or --component)."
+            f"no channel is of component {asked!r}. Pass one of {listed(codes, 8)} as component= (or "
+            "--component)."
         )
     if component is None:
         warn(
-            f"the records have the channels {listed(codes, 8)}, of which {chosen[0].channel.rpartition('.')[2]} "
-            "is taken as the vertical one. Pass component= (or --component) to choose."
+            f"the records have the channels {listed(codes, 8)}, of which "
+            f"{chosen[0].channel.rpartition('.')[2]} is taken as the vertical one. Pass component= (or "
+            "--component) to choose."
         )
     return chosen
 
@@ -296,8 +331,8 @@ def _receivers(recordings: list[Recording], request: Request) -> Receivers:
         group.append(each)
         if group[0].channel != each.channel:
             raise DaskseisError(
-                f"station {station} has both {group[0].channel} and {each.channel}. Pass the end of one name, "
-                f"such as {'.'.join(each.channel.split('.')[2:])!r}, as component= (or --component)."
+                f"station {station} has both {group[0].channel} and {each.channel}. Pass the end of one "
+                f"name, such as {'.'.join(each.channel.split('.')[2:])!r}, as component= (or --component)."
             )
     rows = {name: row for row, name in enumerate(known)}
     listed_as = {}
@@ -321,7 +356,13 @@ def _receivers(recordings: list[Recording], request: Request) -> Receivers:
         warn(f"{tables}: station {listed(idle)} has no records, and is left out.")
     numbered = all(label.isdecimal() and len(label) < 16 for label in labels.values())
     numbered = numbered and len({int(label) for label in labels.values()}) == len(groups)
-    order = sorted(groups, key=lambda k: (0 if numbered else rows.get(listed_as[k] or "", len(rows)), finding.natural(labels[k])))
+    order = sorted(
+        groups,
+        key=lambda k: (
+            0 if numbered else rows.get(listed_as[k] or "", len(rows)),
+            finding.natural(labels[k]),
+        ),
+    )
     return Receivers(
         np.array([int(labels[key]) for key in order]) if numbered else np.arange(1, len(order) + 1),
         np.array([known.get(listed_as[key] or "", [np.nan] * 3) for key in order]),
@@ -331,17 +372,23 @@ def _receivers(recordings: list[Recording], request: Request) -> Receivers:
 
 
 def _survey(
-    recordings: list[Recording], request: Request, component: Any, fairfield: bool, files: list[File], attrs: dict[str, str]
+    recordings: list[Recording],
+    request: Request,
+    component: Any,
+    fairfield: bool,
+    files: list[File],
+    attrs: dict[str, str],
 ) -> xr.DataArray:
     if not recordings:
         raise DaskseisError(f"{listed(file.path for file in files) or 'the stream'} holds no samples.")
     if files and request.times is None and request.record_length is None:
         first, last = min(each.span[0] for each in recordings), max(each.span[1] for each in recordings)
         raise DaskseisError(
-            f"{listed((each.name for each in recordings[:1]))} is {attrs['file_format']}: continuous records of "
-            f"{listed(dict.fromkeys(each.channel for each in recordings))} at {1 / recordings[0].dt:g} Hz, from "
-            f"{shown(first)} to {shown(last)} UTC. To cut shots out, pass a table of shot times and one of "
-            "stations as geometry= (or --geometry), with record_length= (or --record-length); or see from_obspy."
+            f"{listed(each.name for each in recordings[:1])} is {attrs['file_format']}: continuous records "
+            f"of {listed(dict.fromkeys(each.channel for each in recordings))} at {1 / recordings[0].dt:g} "
+            f"Hz, from {shown(first)} to {shown(last)} UTC. To cut shots out, pass a table of shot times "
+            "and one of stations as geometry= (or --geometry), with record_length= (or --record-length); "
+            "or see from_obspy."
         )
     recordings = _one_component(recordings, component, fairfield)
     receivers, spans = _receivers(recordings, request), request.spans()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import xarray as xr
 
 from daskseis import arguments
 from daskseis.errors import DaskseisError
-from daskseis.io import assembly, chunking, finding, maps, stores
+from daskseis.io import assembly, chunking, continuous, fibre, finding, formats, maps, nodes, stores
 from daskseis.io.samples import SEGY_WIDTHS
 from daskseis.io.traces import (
     METRES,
@@ -48,19 +49,25 @@ def open_survey(
     crs: Any = None,
     trace_spacing: float | None = None,
     antenna_separation: float | None = None,
+    record_length: float | None = None,
+    timezone: str | None = None,
+    gaps: str = "dead",
 ) -> xr.DataArray:
-    """Open SEG-Y, SU or SEG-2 files as a lazy (shot, receiver, time) survey.
+    """Open seismic, radar, nodal or fibre files as a lazy (shot, receiver, time) survey.
 
-    Formats are told by content. Samples are read when they are computed, so the files must stay as they are.
-    An ordinary file needs no options; where one is ambiguous, the error names the option that settles it.
+    It reads SEG-Y, SU, SEG-2 and PASSCAL; GSSI, pulseEKKO and MALA radar; and what `from_obspy` and
+    `from_dascore` read. Formats are told by content, gzipped or not. Samples are read when they are computed,
+    so the files must stay as they are. An ordinary file needs no options; where one is ambiguous, the error
+    names the option that settles it. A SEG-Y or SU file in depth comes back with z in place of time.
 
     Parameters
     ----------
     paths
-        A file, folder or pattern, or a list of them; or one survey or section that `save` wrote.
+        A file, folder, pattern or URL, or a list of them; or one survey or section that `save` wrote.
     geometry
         Positions that replace those in the headers: SPS files or station tables, as paths or DataFrames,
-        alone, in a list, or as ``{"sources": ..., "receivers": ...}``.
+        alone, in a list, or as ``{"sources": ..., "receivers": ...}``. A table of x and elevation
+        alone is a profile, which gives the stations their heights.
     chunks
         Shots per chunk, or lengths by dimension. By default chunks hold whole shots, about 8 MB of them.
     columns
@@ -71,7 +78,7 @@ def open_survey(
         is not a field loads that header as a coordinate, and so does a list of header names.
     component
         Which traces of multi-component records to take: "vertical", "inline", "crossline", "pressure", ...,
-        "auxiliary", or a trace identification code.
+        "auxiliary", or a trace identification code; for a DZT file, the number of the channel.
     stacked
         Whether the file is a section, with one receiver per shot at the source, if its headers do not tell.
     dt, t0
@@ -79,24 +86,35 @@ def open_survey(
     samples, byte_order, sample_format
         Samples per trace; "big" or "little"; and "ibm", "ieee", "int16", ..., instead of the headers'.
     units
-        The unit of header positions, "m" or "ft", instead of the headers'.
+        The unit of header positions, "m", "ft" or "degrees", instead of the headers'.
     project
         For SEG-Y and SU positions that are angles: a function from longitude and latitude in degrees to x
         and y in metres.
     salvage
         Keep the whole traces of a file that is cut short.
     nonfinite
-        For traces with NaN or infinite samples: "raise" when they are read, or "dead" to leave them out,
-        which reads every sample once while opening.
+        For traces with NaN or infinite samples: "raise" when they are read, "zero" those samples, or "dead"
+        to leave the traces out, which reads every sample once while opening.
+    sample_axis
+        Whether SEG-Y or SU traces are in "time" or "depth", instead of the headers'. In depth, `dt` and `t0`
+        are in metres.
+    crs
+        The map grid, such as "EPSG:32632". WGS 84 longitudes and latitudes are projected onto it, and it is
+        kept in ``attrs["crs"]`` for `write_geojson`.
+    trace_spacing, antenna_separation
+        For radar, in metres, instead of the headers'. Between boreholes, the separation is that of the holes.
+    record_length, timezone, gaps
+        For nodes and fibre, as in `from_obspy`. The tables of shots and stations go in `geometry`.
 
     Examples
     --------
     >>> import tempfile
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> made = ds.from_arrays(np.ones((2, 3, 50)), dt=0.002, source_x=[0, 40], receiver_x=[10, 20, 30])
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     ds.write_segy(made, f"{folder}/line.sgy")
-    ...     survey = open_survey(folder)
+    ...     survey = ds.open_survey(folder)
     ...     dict(survey.sizes), survey.source_x.values, float(survey.mean())
     ({'shot': 2, 'receiver': 3, 'time': 50}, array([ 0., 40.]), 1.0)
     """
@@ -140,17 +158,50 @@ def open_survey(
         projection,
     )
     given = finding.names(paths)
+    clocked = {"record_length": record_length, "timezone": timezone, "gaps": None if gaps == "dead" else gaps}
+    asked = [name for name, value in clocked.items() if value is not None]
     if any(map(finding.is_saved, given)):
-        survey = _from_store(
-            given, chunks, options == Options(projection=projection) and nonfinite == "raise"
+        plain = options == Options(projection=projection) and nonfinite == "raise" and not asked
+        survey = _from_store(given, chunks, plain)
+    elif (found := finding.find(given, replace(options, continuous=bool(asked))))[
+        0
+    ].kind in finding.CONTINUOUS:
+        _refuse_others(found[0], options)
+        request = continuous.request(
+            geometry,
+            record_length=record_length,
+            t0=t0,
+            timezone=timezone,
+            gaps=gaps,
+            nonfinite=nonfinite,
+            columns=columns,
+            chunks=chunks,
+            projection=projection,
+        )
+        if found[0].kind in formats.FIBRE:
+            return fibre.from_files(found, request)
+        return nodes.from_files(found, request, component, salvage)
+    elif odd := [each for each in found if each.kind in finding.CONTINUOUS]:
+        raise DaskseisError(
+            f"{odd[0].name} is {odd[0].kind}, and {found[0].name} is {found[0].kind}. Open them apart."
+        )
+    elif asked:
+        raise DaskseisError(
+            f"{asked[0]} is for continuous records, and {found[0].name} is {found[0].kind}. Leave it out."
         )
     else:
-        survey = assembly.survey_of(
-            finding.find(given, options), options, geometry, columns, chunks, nonfinite
-        )
-    if projection is not None:
-        survey.attrs["crs"] = projection.name
-    return survey
+        survey = assembly.survey_of(found, options, geometry, columns, chunks, nonfinite)
+    return survey if projection is None else survey.assign_attrs(crs=projection.name)
+
+
+def _refuse_others(found: finding.Found, options: Options) -> None:
+    """Options that mend headers do not reach the libraries that read continuous records."""
+    taken = ["t0", "has_geometry", "projection", *("component", "salvage") * (found.kind in formats.NODAL)]
+    for name, value in vars(options).items():
+        if name not in taken and value != getattr(Options(), name):
+            raise DaskseisError(
+                f"{found.name} is {found.kind}, to which {name} does not apply. Leave it out."
+            )
 
 
 def _header_map(headers: Any) -> dict[str, Any]:

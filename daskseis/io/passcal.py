@@ -19,7 +19,7 @@ _ENCODINGS = {0: "int16", 1: "int32"}
 
 
 def _described(head: bytes, order: str) -> tuple[int, int, str | None]:
-    """The sample count, interval and encoding. A count of 32767, or an interval of 1, says "see the long one"."""
+    """Sample count, interval and encoding. A count of 32767, or an interval of 1, defers to a long field."""
     count, interval = (number_at(head, order, byte, "H") for byte in (115, 117))
     long_count, long_interval = (number_at(head, order, byte, "i") for byte in (_LONG_COUNT, _LONG_INTERVAL))
     return (

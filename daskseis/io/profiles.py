@@ -60,7 +60,9 @@ def _along_line(profile: Table, down: np.ndarray, at: np.ndarray, line: lines.Li
         known, what = line.along(known, profile.columns["y"]), "distance along the line"
         away = np.abs(line.across(profile.columns["x"], profile.columns["y"])).min()
         if away > line.width + np.ptp(wanted):
-            raise DaskseisError(f"{profile.name} lies {away:.6g} m to the side of the line. Check its x and y.")
+            raise DaskseisError(
+                f"{profile.name} lies {away:.6g} m to the side of the line. Check its x and y."
+            )
     elif line.on_map:
         # On a map, x may be an easting or a distance along the line: take the one that the profile reaches.
         readings = {"distance along the line": wanted if line.fitted else wanted - wanted.min()}

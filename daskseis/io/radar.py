@@ -366,4 +366,6 @@ def _between_holes(lines: list[str], size: int, options: Options, notes: list[st
         "channel": channel,
         "source_z": depths[0],
         "receiver_z": depths[1],
+        "source_depth": depths[0],
+        "receiver_depth": depths[1],
     }

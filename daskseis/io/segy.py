@@ -252,7 +252,7 @@ def _depth_axis(
     if not segy_cards.is_ours(layout.text) and (options.sample_axis is None or options.dt is None):
         notes.append(
             f"its traces are in depth, and are taken to start at {start[0]:g} m in steps of {step[0]:g} m. "
-            "To settle that, pass sample_axis='depth' with dt= and t0= in metres (or --sample-axis, --dt, --t0)."
+            "To settle that, pass sample_axis='depth' with dt= and t0= in metres (or the same flags)."
         )
     return {"dt": repeated(step, used.size), "t0": repeated(start, used.size)}
 

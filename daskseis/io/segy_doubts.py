@@ -26,8 +26,8 @@ _NOT_TRACES = {
     **dict.fromkeys((201, 202), "packed by supack"),
 }
 _SAYS_DEPTH = re.compile(
-    r"\b(DEPTH[ _-]+(DOMAIN|MIGRAT\w+|SECTION|IMAGE|STACK|CONVER\w+|VOLUME|STEP|SAMPL\w+|INCREMENT)|PSDM|PRESDM"
-    r"|(DOMAIN|AXIS|DATA TYPE)\W{1,30}DEPTH"
+    r"\b(DEPTH[ _-]+(DOMAIN|MIGRAT\w+|SECTION|IMAGE|STACK|CONVER\w+|VOLUME|STEP|SAMPL\w+|INCREMENT)"
+    r"|PSDM|PRESDM|(DOMAIN|AXIS|DATA TYPE)\W{1,30}DEPTH"
     r"|SAMPL\w+ (INTERVAL|RATE|INCREMENT)[ .:=]{1,30}\d[\d.]* ?(M|FT|FEET|MET(ER|RE)S?))\b"
 )
 _AXIS_OPTION = "Pass sample_axis='time' or 'depth' (or --sample-axis) to settle it."
@@ -127,7 +127,7 @@ def _as_floats(columns: list[np.ndarray]) -> np.ndarray | None:
 
 
 def question_floats(raw: Columns, layout: Layout, options: Options, notes: list[str]) -> list[str]:
-    """Find floats in integer fields. Those that cannot be integers become zero, and their groups are given."""
+    """Find floats in integer fields. Those that cannot be integers become zero; give their groups."""
     lost = []
     groups = {name: GROUPS[name] for name in ("coordinates", "elevations")}
     groups |= {name: (name,) for name in ("record", "channel", "offset")}

@@ -19,6 +19,8 @@ TEXT, HEADER = 3200, 240
 SALVAGE = "Copy it again, or pass salvage=True (or --salvage) to keep the whole traces."
 # The sample count and interval, which are alike in the headers of equal traces.
 _MARK = slice(114, 118)
+# With the mute times before them, these are rare among samples.
+_TIMES = slice(110, 118)
 _LONGEST_TRACE = 1 << 24
 
 
@@ -175,21 +177,20 @@ def _by_recurrence(
     """The sample count of a whole file, from how often its trace header recurs, if 16 bits lost it."""
     room, width = layout.end - layout.first, WIDTHS[layout.encoding]
     raw = read_at(handle, layout.first, min(room, _LONGEST_TRACE))
-    at = raw.find(head[_MARK], layout.header + _MARK.start) if any(head[_MARK]) else -1
-    while at >= 0 and (
-        room % (stride := at - _MARK.start) or _mark(handle, layout.end - stride) != head[_MARK]
-    ):
-        at = raw.find(head[_MARK], at + 1)
-    stride = at - _MARK.start if at >= 0 else room
+    stride = raw.find(head[_TIMES], layout.header + _TIMES.start) - _TIMES.start
+    recurs = any(head[_MARK]) and stride > 0
+    if recurs and (room % stride or _mark(handle, layout.end - stride) != head[_MARK]):
+        return None
+    stride = stride if recurs else room
     true, left = divmod(stride - layout.header, width)
-    clipped = at >= 0 and {0x7FFF, 0xFFFF} & set(counts)
+    clipped = recurs and {0x7FFF, 0xFFFF} & set(counts)
     if not left and true > 0x7FFF and (true & 0xFFFF in (counts or [0]) or clipped):
         notes.append(
             f"its traces have {true} samples, which the headers' 16 bits cannot hold, and give as "
             f"{(counts or [0])[0]}. Taking {true}, which fits the file; samples= (or --samples) confirms it."
         )
         return true
-    if at < 0 or not counts:
+    if not recurs or not counts:
         return None
     ways = [f"{true} samples: pass samples={true} (or --samples {true})"] * (not left)
     ways += [

@@ -88,16 +88,16 @@ def _standard() -> tuple[dict[str, int], dict[int, str]]:
     return su | bytes_, types | {115: "u2", 117: "u2"}
 
 
-def spelled_out(headers: Mapping[str, Any]) -> dict[str, Any]:
-    """`headers`, in which a type alone stands for the usual byte, and a group for its fields."""
+def spelled_out(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The `given` headers, in which a type alone stands for the usual byte, and a group for its fields."""
     found = {}
-    for name, where in headers.items():
+    for name, where in given.items():
         members = GROUPS.get(name, (name,))
         if isinstance(where, str) and where in _TYPES and all(map(FIELDS.get, members)):
             found |= {
                 each: (at[0], where)
                 for each in members
-                if each not in headers.keys() - {name} and (at := FIELDS[each])
+                if each not in given.keys() - {name} and (at := FIELDS[each])
             }
         else:
             found[name] = where
@@ -136,16 +136,16 @@ def scan(handle: Any, layout: Layout, fields: Mapping[str, Field]) -> Columns:
     """Each field for every trace. One that never changes takes no memory."""
     columns: Columns = {}
     done, reach = 0, min(layout.header, max(byte + 7 for byte, _ in fields.values()))
-    for headers in _headers(handle, layout, reach):
+    for raw in headers(handle, layout, reach):
         for name, (byte, kind) in fields.items():
-            values = _values(headers, byte, kind, layout.order)
+            values = _values(raw, byte, kind, layout.order)
             column = columns.setdefault(name, repeated(values[0], layout.traces))
             if not column.flags.writeable:
                 if (values == column[0]).all():
                     continue
                 column = columns[name] = column.copy()
             column[done : done + len(values)] = values
-        done += len(headers)
+        done += len(raw)
     return columns
 
 
@@ -156,7 +156,7 @@ def _values(headers: np.ndarray, byte: int, kind: str, order: str) -> np.ndarray
     return np.ndarray(len(headers), order + kind, headers, byte - 1, headers.strides[:1]).astype(kind)
 
 
-def _headers(handle: Any, layout: Layout, reach: int) -> Iterator[np.ndarray]:
+def headers(handle: Any, layout: Layout, reach: int) -> Iterator[np.ndarray]:
     """The first `reach` bytes of the traces as (trace, byte), some thousands at a time."""
     stride = layout.size(layout.count)
     step = max(1, min(8192, _WINDOW // stride))
@@ -167,8 +167,8 @@ def _headers(handle: Any, layout: Layout, reach: int) -> Iterator[np.ndarray]:
         else:
             starts = range(layout.first + first * stride, layout.first + (first + size) * stride, stride)
             # Mapping spares a call for each trace, but would draw in all the samples of long ones.
-            if stride <= 1 << 15 and (headers := _mapped(handle, starts, reach)) is not None:
-                yield headers
+            if stride <= 1 << 15 and (mapped := _mapped(handle, starts, reach)) is not None:
+                yield mapped
                 continue
         raw = b"".join(read_at(handle, start, reach) for start in starts)
         yield np.frombuffer(raw, np.uint8).reshape(size, reach)

@@ -144,8 +144,8 @@ def _question_midpoints(h: Columns, notes: list[str]) -> None:
         )
     if doubtful:
         notes.append(
-            "it is taken as a section at the positions in bytes 181 to 188, but revision 0 leaves those free, "
-            "and they do not look like its midpoints. Pass headers={'cdp_x': None, 'cdp_y': None} (or "
+            "it is taken as a section at the positions in bytes 181 to 188, but revision 0 leaves those "
+            "free, and they do not look like its midpoints. Pass headers={'cdp_x': None, 'cdp_y': None} (or "
             "--header cdp_x=none --header cdp_y=none) to ignore them, or map cdp_x to 181 to confirm it."
         )
 

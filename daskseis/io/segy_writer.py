@@ -98,8 +98,7 @@ def _times(survey: xr.DataArray, in_depth: bool) -> Columns:
     if not 1 <= interval <= _INT16 or abs(interval / 1e6 - dt) * count > 0.01 * dt:
         what = "depth step is {:.8g} mm" if in_depth else "sample interval is {:.8g} microseconds"
         raise DaskseisError(
-            f"the {what.format(dt * 1e6)}, but SEG-Y readers expect a whole number "
-            f"from 1 to {_INT16}. {_ELSEWHERE}"
+            f"the {what.format(dt * 1e6)}, but SEG-Y holds a whole number from 1 to {_INT16}. {_ELSEWHERE}"
         )
     if count > 0xFFFF:
         raise DaskseisError(f"traces have {count} samples, but SEG-Y revision 1 holds 65535. {_ELSEWHERE}")

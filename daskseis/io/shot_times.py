@@ -37,7 +37,9 @@ def zone(name: Any) -> datetime.tzinfo:
         return name
     text = str(name).strip()
     if text.upper() in ("Z", "UTC", "GMT", "GPS"):
-        return datetime.timezone(datetime.timedelta(seconds=_GPS_AHEAD * (text.upper() == "GPS")), text.upper())
+        return datetime.timezone(
+            datetime.timedelta(seconds=_GPS_AHEAD * (text.upper() == "GPS")), text.upper()
+        )
     try:
         if found := re.fullmatch(r"(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?", text.upper()):
             offset = datetime.timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
@@ -55,14 +57,18 @@ def read(table: Table, timezone: Any) -> np.ndarray:
     if {"time", "date"} <= set(table.columns):
         # A spreadsheet's dates come with a time of midnight.
         days = (re.sub(r"[ T]00:00(:00)?$", "", day) for day in table.columns["date"])
-        cells = [t if _CLOCK.fullmatch(t) and len(t) > 18 else f"{d} {t}" for d, t in zip(days, cells, strict=True)]
+        cells = [
+            t if _CLOCK.fullmatch(t) and len(t) > 18 else f"{d} {t}" for d, t in zip(days, cells, strict=True)
+        ]
     label = table.labels.get("time", table.labels.get("date", ""))
     labelled = re.search("utc|gmt", label, re.IGNORECASE)
     local = zone(timezone or "UTC")
     if labelled and local.utcoffset(None) != datetime.timedelta(0):
         raise DaskseisError(f"{table.name}: its column {label!r} is in UTC, not in timezone {timezone!r}.")
     matches = [_CLOCK.fullmatch(cell) for cell in cells]
-    slashed = [m for each in matches if each and (m := re.fullmatch(r"(\d\d?)[/-](\d\d?)[/-]\d{4}", each["date"]))]
+    slashed = [
+        m for each in matches if each and (m := re.fullmatch(r"(\d\d?)[/-](\d\d?)[/-]\d{4}", each["date"]))
+    ]
     day_first = {i == 1 for each in slashed for i in (1, 2) if int(each[i]) > 12}
     times = []
     for line, cell, match in zip(table.lines, cells, matches, strict=True):
@@ -81,9 +87,8 @@ def read(table: Table, timezone: Any) -> np.ndarray:
 
 
 def _since_1970(cell: str) -> int:
-    if re.fullmatch(r"\d{9,10}([.,]\d*)?|\d\.\d+e\+0[89]", cell):
-        if (time := int(decimal.Decimal(cell.replace(",", ".")) * SECOND)) < 2**62:
-            return time
+    if re.fullmatch(r"[1-3]?\d{9}([.,]\d*)?|\d\.\d+e\+08|[1-3]\.\d+e\+09", cell):
+        return int(decimal.Decimal(cell.replace(",", ".")) * SECOND)
     raise ValueError(f"is not a date and a time of day. {_ISO}")
 
 
@@ -120,9 +125,13 @@ def _moment(match: re.Match[str], local: datetime.tzinfo, day_first: set[bool]) 
         raise ValueError(f"is no time of day. {_ISO}")
     hour = hour % 12 + 12 * (match["half"].upper() == "PM") if match["half"] else hour
     own = zone(match["zone"]) if match["zone"] else local
-    moment = datetime.datetime.combine(_date(match["date"], day_first), datetime.time(hour, minute, second), own)
+    moment = datetime.datetime.combine(
+        _date(match["date"], day_first), datetime.time(hour, minute, second), own
+    )
     if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-        raise ValueError(f"comes twice or never in {own}, as the clocks change. Add its offset, such as +02:00.")
+        raise ValueError(
+            f"comes twice or never in {own}, as the clocks change. Add its offset, such as +02:00."
+        )
     if moment.tzname() == "GPS" and moment.year < _GPS_SINCE:
         raise ValueError(f"is before {_GPS_SINCE}, when GPS time had another lead. Convert it to UTC.")
     whole = (moment - _EPOCH) // datetime.timedelta(seconds=1)

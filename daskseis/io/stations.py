@@ -6,13 +6,14 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import delimited, finding, sps, station_tables
+from daskseis.io import access, delimited, finding, profiles, sps, station_tables
 from daskseis.io.shots import Grid
 from daskseis.io.station_tables import ColumnNames, Table
 from daskseis.io.traces import Columns, listed
@@ -20,6 +21,7 @@ from daskseis.survey import RECEIVER, SOURCE
 
 _ENDS = ("source", "receiver")
 _PARTS = ("x", "y", "z", "elevation", "depth")
+_HEIGHTS = ("z", "down", "elevation", "depth")
 _ROLES = {
     "source": r"shot|source|src|^s$|^sp$|^vp$",
     "receiver": r"receiver|geophone|rcv|channel|^r$|^g$|^rec$",
@@ -34,36 +36,47 @@ def apply(
     names: Sequence[str],
     stacked: bool,
     keep_t0: bool,
+    projection: Any,
 ) -> None:
     """Replace positions, and start times unless `keep_t0`, in `traces` by what `geometry` says."""
-    tables, sps_files = _gather(geometry, columns)
+    tables, sps_files = gather(geometry, columns, projection)
+    grounds = [(table, role) for table, role in tables if profiles.is_profile(table)]
+    tables = [(table, role) for table, role in tables if not profiles.is_profile(table)]
+    if stacked:  # A section's traces are its shots.
+        tables = [(_as_shots(table), role) for table, role in tables]
     keys = _keys(traces, grid, names)
     given: dict[str, str] = {}
     if sps_files:
         _require_distinct(keys, grid, ["record", "channel"], sps_files[0][0])
         traces |= sps.positions(sps_files, keys["record"], keys["channel"])
         given = dict.fromkeys(_ENDS, listed(name for name, _ in sps_files))
-    parts = [
-        part
-        for table, role in tables
-        for part in _by_end(table, "source" if stacked else role, len(names) > 1)
-    ]
+    parts = [part for table, role in tables for part in by_end(table, "source" if stacked else role)]
     # Tables that say which stations a shot used come first, since others are looked up by those stations.
     for table, end in parts:
         if end != "receiver":
             _assign(table, keys, traces, grid, keep_t0)
-    for table, end in parts:
-        if "x" in table.columns:
+    for table, end in sorted(parts, key=lambda part: "x" not in part[0].columns):
+        if {"x", *_HEIGHTS} & set(table.columns):
             _place(table, end, keys, traces, grid)
-            given[end] = table.name
+            given.setdefault(end, table.name)
     if stacked:
         traces |= {receiver: traces[source] for source, receiver in zip(SOURCE, RECEIVER, strict=True)}
         given = {"source": given["source"]} if "source" in given else {}
     _report(given, keys, traces, grid, stacked)
+    for table, role in grounds:
+        profiles.drape(table, [role] if role in _ENDS else _ENDS, traces, grid)
 
 
-def _gather(
-    geometry: Any, columns: ColumnNames
+def _as_shots(table: Table) -> Table:
+    if "channel" not in table.columns or {"shot", "record"} & set(table.columns):
+        return table
+    return replace(
+        table, columns={"record" if key == "channel" else key: c for key, c in table.columns.items()}
+    )
+
+
+def gather(
+    geometry: Any, columns: ColumnNames, projection: Any, clocked: bool = False
 ) -> tuple[list[tuple[Table, str | None]], list[tuple[str, list[str]]]]:
     """Every table with the end that it is said to describe, and the lines of every SPS file."""
     if isinstance(geometry, Mapping):
@@ -78,11 +91,13 @@ def _gather(
     tables, sps_files = [], []
     for item, role in items:
         if isinstance(item, pd.DataFrame):
-            tables.append((station_tables.from_frame(item, columns, len(items) == 1), role))
+            tables.append(
+                (station_tables.from_frame(item, columns, len(items) == 1, projection, clocked), role)
+            )
         elif sps.is_sps(lines := delimited.read_lines(item)):
             sps_files.append((item, lines))
         else:
-            table = station_tables.from_lines(item, lines, columns, len(items) == 1)
+            table = station_tables.from_lines(item, lines, columns, len(items) == 1, projection, clocked)
             tables.append(
                 (table, role or _role(os.path.basename(item).rpartition(".")[0] or item, by_name=True))
             )
@@ -107,7 +122,7 @@ def _items(value: Any) -> Iterator[Any]:
 
 
 def _holds_sps(path: str) -> bool:
-    with open(path, "rb") as file:
+    with access.File.at(path).open() as file:
         return sps.is_sps(file.read(1 << 16).removeprefix(b"\xef\xbb\xbf").decode("latin-1").splitlines())
 
 
@@ -137,28 +152,43 @@ def _keys(traces: Columns, grid: Grid, names: Sequence[str]) -> Columns:
     return keys
 
 
-def _by_end(table: Table, role: str | None, several_files: bool) -> Iterator[tuple[Table, str]]:
-    """A table as one for sources, one for receivers, or both, with plain x, y and so on."""
+def by_end(table: Table, role: str | None, only: bool = False) -> list[tuple[Table, str]]:
+    """A table as one for sources, one for receivers, or both, with plain x, y and so on.
+
+    With `only`, it is for the end `role`, whatever its columns.
+    """
+    taken: set[str] = set()
+    parts = list(_parts(table, role, only, taken))
+    unused = [key for key in table.columns if key.rpartition("_")[2] in _PARTS and key not in taken]
+    station_tables.name_unused(table.name, [table.labels.get(key, key) for key in unused], "it fits no end")
+    return parts
+
+
+def _parts(table: Table, role: str | None, only: bool, taken: set[str]) -> Iterator[tuple[Table, str]]:
     columns = dict(table.columns)
     flags = columns.get("receiver", np.zeros(0))
-    if "shot" in columns and "x" in columns and flags.size > 2 and np.isin(flags, (0, 1)).all():
+    if not only and "shot" in columns and "x" in columns and flags.size > 2 and np.isin(flags, (0, 1)).all():
         columns["is_receiver"] = columns.pop("receiver")
 
     def part(
         end: str, rows: Any = slice(None), without: Sequence[str] = (), **more: np.ndarray
     ) -> tuple[Table, str]:
-        own = {key: c for key, c in columns.items() if key not in without}
-        own |= {name: columns[f"{end}_{name}"] for name in _PARTS if f"{end}_{name}" in columns}
-        own |= {"down": own.pop("z")} if f"{end}_z" in columns else {}
-        own |= (
-            {f"{end}_station": own.pop("station")} if "station" in own and f"{end}_station" not in own else {}
-        )
-        return Table(table.name, own | more, table.lines).rows(rows), end
+        keys = {key: key for key in columns if key not in without}
+        keys |= {name: f"{end}_{name}" for name in _PARTS if f"{end}_{name}" in columns}
+        keys |= {"down": keys.pop("z")} if f"{end}_z" in columns else {}
+        if "station" in keys and f"{end}_station" not in keys:
+            keys[f"{end}_station"] = keys.pop("station")
+        taken.update(keys[name] for name in (*_PARTS, "down") if name in keys)
+        own, labels = ({key: of.get(old, old) for key, old in keys.items()} for of in (columns, table.labels))
+        return Table(table.name, own | more, table.lines, labels).rows(rows), end
 
     shot_keys = ("file", "shot", "record", "source_station")
     kinds = np.array([_role(kind) or "" for kind in columns.get("kind", ())])
-    named = [end for end in _ENDS if f"{end}_x" in columns]
-    if "is_receiver" in columns:  # Each row is a place, with a geophone, a shot, or both.
+    own = ("x",) if "x" in columns else ("x", *_HEIGHTS)
+    named = [end for end in _ENDS if any(f"{end}_{name}" in columns for name in own)]
+    if only:
+        yield part(str(role))
+    elif "is_receiver" in columns:  # Each row is a place, with a geophone, a shot, or both.
         planted = columns["is_receiver"] == 1
         numbers = (
             {} if {"station", "channel"} & set(columns) else {"receiver_station": np.cumsum(planted) * 1.0}
@@ -171,7 +201,7 @@ def _by_end(table: Table, role: str | None, several_files: bool) -> Iterator[tup
         yield from (part(end, without=_PARTS if len(named) == 2 else ()) for end in named)
         if named == ["receiver"] and {"t0", "first_station"} & set(columns):
             yield part("source", without=_PARTS)
-    elif "x" not in columns:
+    elif "x" not in columns and ("y" in columns or not {"elevation", "depth"} & set(columns)):
         if not {"t0", "first_station", "source_station", "station"} & set(columns) or not set(
             shot_keys
         ) & set(columns):
@@ -179,7 +209,7 @@ def _by_end(table: Table, role: str | None, several_files: bool) -> Iterator[tup
                 f"{table.name} has no x column; we know {listed(columns, 8)}. Rename with columns= (or "
                 "--columns)."
             )
-        yield part("source")
+        yield part("source", without=_PARTS)
     elif role in _ENDS:
         yield part(str(role))
     elif {"receiver", "channel", "receiver_station"} & set(columns):
@@ -334,21 +364,22 @@ def _place(table: Table, end: str, keys: Columns, traces: Columns, grid: Grid) -
     has = table.columns
     values = [name for name in (*_PARTS, "down") if name in has]
     rows = (_source_rows if end == "source" else _receiver_rows)(table, keys, grid, values)
-    if "elevation" in has or ("depth" in has and "z" not in has and "down" not in has):
-        z = np.nan_to_num(has.get("depth", 0.0)) - has.get("elevation", np.zeros(table.lines.size))
-    elif "z" in has and "depth" in has:  # Beside a depth, z can only be the height of the ground.
-        z = np.nan_to_num(has["depth"]) - has["z"]
+    z, old, buried = station_tables.pointing_down(table), traces[f"{end}_z"], traces.get(f"{end}_depth", 0.0)
+    depth = np.nan_to_num(has["depth"][rows]) if "depth" in has else 0.0
+    if z is None:
+        new, depth = {"z": np.nan_to_num(old)}, buried
+    elif "x" in has or {"elevation", "depth"} <= set(has) or {"z", "down"} & set(has):
+        new = {"z": z[rows]}
+    elif "elevation" in has:  # Heights alone, or depths alone, leave the other as it was.
+        new, depth = {"z": z[rows] + buried}, buried
     else:
-        z = has.get("down", has.get("z"))
-        if "z" in has and np.nan_to_num(has["z"]).any():
-            warn(
-                f"{table.name}: z is taken to point down. If it is height, pass "
-                f"columns={{'z': 'elevation'}} (or --columns z=elevation); calling it 'depth' confirms it."
-            )
-    new = {"x": has["x"][rows], "y": has["y"][rows] if "y" in has else 0.0}
-    new["z"] = np.nan_to_num(traces[f"{end}_z"]) if z is None else z[rows] + 0.0
+        new = {"z": np.nan_to_num(old) - buried + z[rows]}
+    if "x" in has:
+        new |= {"x": has["x"][rows], "y": has["y"][rows] if "y" in has else 0.0}
+    traces[f"{end}_depth"] = np.where(rows >= 0, depth, buried)
     # Several tables may each cover a part. What none covers is unknown, not left in the headers' frame.
-    placed = keys[f"{end}_placed"] = (rows >= 0) | keys.get(f"{end}_placed", False)
+    mark = f"{end}_placed" if "x" in has else f"{end}_raised"
+    placed = keys[mark] = (rows >= 0) | keys.get(mark, False)
     for axis, column in new.items():
         traces[f"{end}_{axis}"] = np.where(
             rows >= 0, column, np.where(placed, traces[f"{end}_{axis}"], np.nan)
@@ -377,7 +408,7 @@ def _report(given: Mapping[str, str], keys: Columns, traces: Columns, grid: Grid
                 f"{name} gives no {end} position for {lost.sum()} of {live.sum()} live traces ({which}shot "
                 f"{listed(np.unique(keys['shot'][lost]))}). Their positions are unknown."
             )
-    if len(given) == 1 and not stacked:
+    if len(given) == 1 and not stacked and f"{next(iter(given))}_placed" in keys:
         (end,) = set(_ENDS) - set(given)
         if np.isfinite(traces[f"{end}_x"]).any():
             warn(

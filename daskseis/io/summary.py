@@ -21,7 +21,7 @@ _RADAR_INTERVAL = 1e-7
 
 def _duration(seconds: float, like: float) -> str:
     """`seconds` in the unit that suits the time `like`."""
-    scale, unit = (1, "s") if like >= 0.5 else (1e-3, "ms") if like >= 1e-6 else (1e-9, "ns")
+    scale, unit = (1, "s") if like >= 0.5 else (1e-3, "ms") if like >= 1e-4 else (1e-9, "ns")
     return f"{seconds / scale:.6g} {unit}"
 
 
@@ -94,7 +94,12 @@ class Summary:
         )
         end = self.t0 + self.dt * (samples - 1)
         start, stop = (_duration(t, end - self.t0) for t in (self.t0, end))
-        yield "Time", f"{samples} samples at {_duration(self.dt, min(self.dt, 0.4))}, from {start} to {stop}"
+        step = _duration(self.dt, 100 * self.dt if self.dt < 1e-3 else 1e-3)
+        yield "Time", f"{samples} samples at {step}, from {start} to {stop}"
+        if "time_zero" in survey.attrs:
+            yield "Time zero", {"header": "from the header"}.get(zero := survey.attrs["time_zero"], zero)
+        if "crs" in survey.attrs:
+            yield "Map grid", survey.attrs["crs"]
         if self.placed.any():
             yield from self._geometry()
         else:

@@ -62,7 +62,9 @@ class InMemory:
 
 def sample_ranges(windows: np.ndarray, start: int, dt: float, count: int) -> list[tuple[int, int]]:
     """The samples of a run that `windows` need, as ranges that do not touch."""
-    at = np.clip(np.floor((windows - start) / (dt * SECOND)) + [-REACH, REACH + 2], 0, count).astype(np.int64)
+    at = np.clip(
+        np.floor((windows - start) / (dt * SECOND)) + np.array([-REACH, REACH + 2]), 0, count
+    ).astype(np.int64)
     return merged([(a, b) for a, b in at.tolist() if a < b], 0)
 
 
@@ -77,13 +79,15 @@ def merged(ranges: Iterable[tuple[int, int]], slack: float) -> list[tuple[int, i
     return result
 
 
-def coverage(recordings: Sequence[Recording], windows: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+def coverage(
+    recordings: Sequence[Recording], windows: np.ndarray, dt: float
+) -> tuple[np.ndarray, np.ndarray]:
     """For each window, whether a receiver's `recordings` hold all of it, and whether they hold any."""
     half = round(dt * SECOND / 2)
     extents = np.array(merged((each for one in recordings for each in one.extents), 3 * half)).reshape(-1, 2)
     if not extents.size:
         return np.zeros(len(windows), bool), np.zeros(len(windows), bool)
-    before = np.searchsorted(extents[:, 0], windows + [half, 0], "right") - 1
+    before = np.searchsorted(extents[:, 0], windows + np.array([half, 0]), "right") - 1
     ends = extents[before, 1]
     whole = (before[:, 0] >= 0) & (ends[:, 0] + half >= windows[:, 1])
     return whole, whole | ((before[:, 1] >= 0) & (ends[:, 1] >= windows[:, 0]))
@@ -169,7 +173,9 @@ def _interpolate(samples: np.ndarray, position: float, out: np.ndarray) -> slice
     part = samples[:, np.clip(nearest + np.arange(first - reach, stop + reach), 0, samples.shape[1] - 1)]
     with np.errstate(all="ignore"):
         if reach:
-            taps = signals.windowed_sinc(np.arange(-reach, reach + 1) - (position - nearest), reach + 1, _KAISER_BETA)
+            taps = signals.windowed_sinc(
+                np.arange(-reach, reach + 1) - (position - nearest), reach + 1, _KAISER_BETA
+            )
             part = correlate1d(part.astype(np.float64), taps)[:, reach:-reach]
         out[:, first:stop] = part
     return slice(first, stop)
@@ -199,5 +205,7 @@ def plan(
             pieces = [each.piece(needed, slice(first - rows.start, stop - rows.start)) for each in near]
             groups.append((slice(first - low, stop - low), near[0].name, pieces))
         cells = (shots, slice(low, high))
-        chunks[i, j] = Cut(windows[shots, 0], dt, sum(lengths[2]), live[cells], whole[cells], groups, zero_nonfinite)
+        chunks[i, j] = Cut(
+            windows[shots, 0], dt, sum(lengths[2]), live[cells], whole[cells], groups, zero_nonfinite
+        )
     return chunks

@@ -157,3 +157,85 @@ def flat(survey):
 def quietly():
     with warnings.catch_warnings(action="ignore", category=DaskseisWarning):
         yield
+
+
+def dzt(path, *channels, bits=16, window=16.0, density=50.0, blocks=None):
+    """Write (scan, sample) arrays as the channels of a GSSI file. Each starts with its number and a mark."""
+    heads = []
+    for i, traces in enumerate(channels):
+        head = bytearray(1024)
+        struct.pack_into(
+            "<5H5f",
+            head,
+            0,
+            255,
+            blocks or 1024,
+            len(traces[0]),
+            bits,
+            0,
+            100,
+            density,
+            0,
+            0,
+            window * (i + 1),
+        )
+        struct.pack_into("<Hf", head, 52, len(channels), 6)
+        head[98:104] = b"%d00MHz" % (4 + i)
+        heads.append(head)
+    scans = np.stack(channels, axis=1) + {8: 128, 16: 32768, 32: 0}[bits]
+    scans[..., 0], scans[..., 1] = np.arange(len(scans))[:, None], 100
+    start = b"".join(heads).ljust(1024 * (blocks or 0), b"\0")
+    path.write_bytes(start + scans.astype({8: "u1", 16: "<u2", 32: "<i4"}[bits]).tobytes())
+    return path
+
+
+def dt1(path, traces, *, positions=None, elevation=0.0, width=2, **keywords):
+    """Write a pulseEKKO file and its header, whose keywords have _ for a space."""
+    count = len(traces[0])
+    positions = 0.5 * np.arange(len(traces)) if positions is None else positions
+    with path.open("wb") as file:
+        for i, (trace, x) in enumerate(zip(traces, positions, strict=True)):
+            file.write(struct.pack("<8f", i + 1, x, count, elevation, 0, width, 800, 8).ljust(128, b"\0"))
+            file.write(np.asarray(trace).astype("<i2" if width == 2 else "<f4").tobytes())
+    header = {
+        "NUMBER_OF_TRACES": len(traces),
+        "NUMBER_OF_PTS/TRC": count,
+        "TIMEZERO_AT_POINT": 3,
+        "TOTAL_TIME_WINDOW": 2.0 * count,
+        "POSITION_UNITS": "m",
+        "ANTENNA_SEPARATION": 1.0,
+        "SURVEY_MODE": "Reflection",
+    } | keywords
+    lines = [f"{key.replace('_', ' '):19}= {value} " for key, value in header.items() if value is not None]
+    path.with_suffix(".HD").write_bytes("\r\r\n".join(["1234", "A line", *lines]).encode())
+    return path
+
+
+def mala(path, traces, **keywords):
+    """Write a MALA file, of 32 bits if it is called .rd7, and its header."""
+    np.asarray(traces).astype("<i4" if path.suffix.lower() == ".rd7" else "<i2").tofile(path)
+    header = {
+        "SAMPLES": len(traces[0]),
+        "FREQUENCY": 500.0,
+        "DISTANCE_FLAG": 1,
+        "DISTANCE_INTERVAL": 0.5,
+        "ANTENNA_SEPARATION": 1.0,
+        "LAST_TRACE": len(traces),
+    } | keywords
+    path.with_suffix(".rad").write_text("".join(f"{k.replace('_', ' ')}:{v}\n" for k, v in header.items()))
+    return path
+
+
+def passcal(path, counts, *, order=">", bits=32, interval=2000, fields=None, **headers):
+    """Write one trace as PASSCAL does. `fields` is {byte: (type, value)}."""
+    short = {"ns": min(len(counts), 32767), "dt": interval if interval < 32767 else 1}
+    raw = bytearray(
+        segy(
+            path, [counts], su=True, order=order, code=2 if bits == 32 else 3, **short | headers
+        ).read_bytes()
+    )
+    own = {201: ("i", interval), 205: ("h", bits == 32), 229: ("i", len(counts))}
+    for byte, (kind, value) in (own | (fields or {})).items():
+        struct.pack_into(order + kind, raw, byte - 1, value)
+    path.write_bytes(raw)
+    return path

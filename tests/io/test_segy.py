@@ -9,6 +9,7 @@ from daskseis.errors import DaskseisError, DaskseisWarning
 from daskseis.io.samples import decode
 from tests.io.files import flat, line, quietly, ramp, segy
 
+REVISION_1 = {3501: ("B", 1)}
 REVISION_2 = {3501: ("B", 2), 3297: ("I", 0x01020304)}
 
 
@@ -128,7 +129,11 @@ def test_scalars_apply_per_trace_and_feet_become_metres(opened):
         ({3255: ("h", 2)}, {"units": "m"}, 1),
     ]:
         survey = opened(
-            options=options, binary=binary, delay=[-250, -25, -2500] * 2, scalt=[-10, 0, -100] * 2, **headers
+            options=options,
+            binary=binary | REVISION_1,
+            delay=[-250, -25, -2500] * 2,
+            scalt=[-10, 0, -100] * 2,
+            **headers,
         )
         assert_allclose(survey.receiver_x, np.array([[10, 20, 30]] * 2) * unit)
         assert_allclose(survey.receiver_z, -5 * unit)
@@ -192,7 +197,7 @@ def test_delays_that_vary_share_one_axis(opened):
     for trace, start, expected in zip(flat(survey), [1, 3, 1, 0, 1, 1], ramp(), strict=True):
         assert_array_equal(trace, np.pad(expected, (start, 3 - start)))
     with pytest.raises(DaskseisError, match="nearly empty time axis"):
-        opened(delay=[0, 30000, 0, 0, 0, 0], scalt=1000)
+        opened(delay=[0, 30000, 0, 0, 0, 0], scalt=1000, binary=REVISION_1)
 
 
 def test_delays_between_samples_are_interpolated(opened):
