@@ -16,7 +16,7 @@ import dask.system
 import numpy as np
 from dask.base import tokenize
 
-from daskseis.graphs import blocks
+from daskseis.graphs import blocks, notes
 
 DIMS = ("shot", "receiver", "time")
 
@@ -27,7 +27,8 @@ def lazy_samples(
     """The survey's samples as one Blockwise layer, which fuses with the steps that follow."""
     samples = _mapped(_read, chunks, lengths, "read_traces", token, np.float32)
     samples = samples.rechunk(lengths)
-    return _Samples(samples.dask, samples.name, samples.chunks, meta=samples._meta)
+    samples = _Samples(samples.dask, samples.name, samples.chunks, meta=samples._meta)
+    return notes.attach(samples, notes.Inputs({file.path: [file.size, file.modified] for file in files}))
 
 
 class _Samples(da.Array):
