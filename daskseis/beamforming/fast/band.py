@@ -64,8 +64,7 @@ def choose(records: Records, box: Box, share: float, noise: float) -> Band:
     White noise is not counted if its RMS is under `noise` times the traces' peak.
     """
     soonest, latest = records.times(box)
-    # Times outside the record must fall in the padding, and not wrap round.
-    span = max(latest.max() - records.t0, records.end - soonest.min()) / records.dt + _TAPER
+    span = records.span(box) / records.dt + _TAPER
     length = max(
         summation.padded_length(records.count, analytic=True), scipy.fft.next_fast_len(int(span), True)
     )

@@ -165,6 +165,11 @@ class Records:
         soonest, latest = box.times(self.traces[:, : beams.WEIGHT].reshape(-1, 2, 3))
         return soonest[:, 0] + soonest[:, 1], latest[:, 0] + latest[:, 1]
 
+    def span(self, box: Box) -> float:
+        """The shortest period with which no time that a box reads wraps round into the record."""
+        soonest, latest = self.times(box)
+        return max(latest.max() - self.t0, self.end - soonest.min())
+
     def reaching(self, box: Box, aperture: float) -> Records:
         """The traces that can add anything to a box."""
         soonest, latest = self.times(box)

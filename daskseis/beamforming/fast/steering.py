@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,7 @@ _SAMPLE_COST = 1e-8
 """Rough seconds per recorded sample, to transform and check it."""
 _USUAL_GAIN = 12
 _LEAST_SHOTS = 3
+_LEAST_REGION, _MOST_PADDED = 2**12, 4
 _LEAST_ROOM = 2**24
 _PREPARED = 2**20
 """Samples that are prepared at once for the direct sum."""
@@ -63,12 +65,11 @@ class Merging(Uniform):
         weight = beams.weight_within(records.traces, scan.columns, self.aperture).reshape(*scan.shape[1:3], 1)
         sums = np.zeros((self.parts, *scan.shape), np.float32)
         attempts, unmerged = [], []
-        for box in _regions(scan, records):
-            if len(near := records.reaching(box, self.aperture)):
-                if attempt := self._attempt(sums, near, box):
-                    attempts.append(attempt)
-                else:
-                    unmerged.append(box)
+        for box, near in self._regions(scan, records):
+            if attempt := self._attempt(sums, near, box):
+                attempts.append(attempt)
+            else:
+                unmerged.append(box)
         self._sum_directly(sums, records, unmerged)
         if attempts:
             # Over the greatest weight: a column that few of these traces reach may get many from other tasks.
@@ -77,6 +78,17 @@ class Merging(Uniform):
             failed = [tile for attempt in attempts for tile in self._failing(sums, allowed, *attempt)]
             self._sum_directly(sums, records, failed)
         return sums, weight
+
+    def _regions(self, box: Box, records: Records) -> Iterator[tuple[Box, Records]]:
+        """Boxes with the traces that reach them, small enough that their transforms need little padding."""
+        if not len(near := records.reaching(box, self.aperture)):
+            return
+        length, small = records.end - records.t0, box.points < _LEAST_REGION
+        if small or near.span(box) <= _MOST_PADDED * length or box.diagonal <= length * box.axes[0].min():
+            yield box, near
+            return
+        for part in box.parts():
+            yield from self._regions(part, near)
 
     def _seconds(self, records: Records, box: Box) -> float:
         """Of the direct sum."""
@@ -169,10 +181,3 @@ def fastest(direct: Uniform, frame: Frame, speeds: np.ndarray, max_error: float)
     if direct.parts > 2 or min(live.shape) < _LEAST_SHOTS or seconds < _SHORTEST or max_error < _LEAST_ERROR:
         return direct
     return Merging(direct.t0, direct.dt, direct.parts, direct.aperture, max_error)
-
-
-def _regions(box: Box, records: Records) -> list[Box]:
-    """Boxes that a wave crosses within the record, so that their transforms need little padding."""
-    if box.diagonal <= (records.end - records.t0) * box.axes[0].min() or box.points < 2**12:
-        return [box]
-    return [region for part in box.parts() for region in _regions(part, records)]
