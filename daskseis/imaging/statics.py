@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
 import xarray as xr
-from scipy.sparse.linalg import lsqr
 
-from daskseis import arguments
+from daskseis import arguments, masks
 from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, sorting
+from daskseis.imaging import statics_solver
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, standard_gathers
 from daskseis.imaging.kernels import trace_lags
 from daskseis.labels import step
@@ -19,35 +18,38 @@ from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 # Each trace is compared with this many in its own gather, and with one in the next.
 _PARTNERS = 5
 _MOST_LAGS = 64
-# Dip is taken as linear over this many bins.
-_DIP_BINS = 8
-_DAMPING, _TREND_WEIGHT = 0.15, 2.0
-# Round by round, how far from the last solution's lag a peak is sought, in units of max_static.
-_SEARCHES = (3, 2, 1.5, 1, 0.7, 0.5, 0.5, 0.5)
 
 
 @step
 def residual_statics(
-    gathers: xr.DataArray, *, max_static: float, window: tuple[float, float] | None = None
+    gathers: xr.DataArray,
+    *,
+    max_static: float,
+    window: tuple[float, float] | None = None,
+    time_range: tuple[float, float] | None = None,
 ) -> xr.Dataset:
-    """Find the time shift of each shot and each receiver station that best aligns the gathers.
+    r"""Find the time shift of each shot and each receiver station that best aligns the gathers.
 
     Pairs of traces with the same or neighbouring midpoints are correlated in one pass over the data. Their
-    lags are split by robust least squares (after Wiggins, Larner and Wisecup, 1976)::
+    lags are split by robust least squares (after Wiggins, Larner and Wisecup, 1976), with midpoint $m$ and
+    offset $x$:
 
-        delay of a trace = shot + receiver station + structure(midpoint) + moveout(midpoint) offset^2
+    $$\text{delay} = \text{shot} + \text{station} + \text{structure}(m) + \text{moveout}(m)\,x^2,$$
 
-    and picked again near that solution, which mends skipped cycles. Statics that vary over more than about a
-    spread length look like structure, and are not found.
+    and picked again near that solution, which mends skipped cycles. A parabola in the statics, and most else
+    that is longer than about two spreads, looks exactly like structure and a change of velocity. Such
+    patterns are found from the geometry and kept out: they are for `refraction_statics` to measure.
 
     Parameters
     ----------
     gathers
         From `cmp_gathers`, after `nmo`.
     max_static
-        The largest static of any one shot or station, in seconds.
-    window
-        Start and end, in seconds, of the times to use. Choose clear reflections with little NMO stretch.
+        The largest static of any one shot or station, in seconds. One that reaches it is cut there, with a
+        warning.
+    time_range, window
+        Two names for the start and end, in seconds, of the times to use. Choose clear reflections with
+        little NMO stretch.
 
     Returns
     -------
@@ -57,27 +59,28 @@ def residual_statics(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
-    >>> from daskseis import modelling
     >>> x = np.arange(0, 600, 20)
-    >>> line = modelling.acquisition(source_x=x, offset=x[1:13], dt=0.004, duration=1)
-    >>> line = modelling.reflection(line, z=600, velocity=2000, wavelet=25)
+    >>> line = ds.modelling.acquisition(source_x=x, offset=x[1:13], dt=0.004, duration=1)
+    >>> line = ds.modelling.reflection(line, z=600, velocity=2000, wavelet=25)
     >>> late = ds.shift(line, 0.008 * (line.shot == 15))
-    >>> statics = residual_statics(ds.nmo(ds.cmp_gathers(late, bin_size=10), 2000), max_static=0.01)
+    >>> statics = ds.residual_statics(ds.nmo(ds.cmp_gathers(late, bin_size=10), 2000), max_static=0.01)
     >>> int(statics.source_static.idxmin())
     15
     """
-    gathers = standard_gathers(gathers, "residual_statics")
+    gathers = masks.settled(standard_gathers(gathers, "residual_statics"))
     if lacking := [
         n for n in ("shot", "receiver", "midpoint", *SOURCE, *RECEIVER) if n not in gathers.coords
     ]:
         raise DaskseisError(f"residual_statics needs the coordinates {lacking}, which cmp_gathers gives.")
     largest, (_, dt) = arguments.positive("max_static", max_static), sampling(gathers)
-    if window is not None:
-        ends = arguments.numbers("window", window)
+    name = "window" if time_range is None else "time_range"
+    if (window := arguments.either(("window", window), ("time_range", time_range))) is not None:
+        ends = arguments.numbers(name, window)
         if ends.shape != (2,) or gathers["time"].sel(time=slice(*ends)).size < 2:
-            raise DaskseisError(f"window must be (start, end) in seconds, inside the record, not {window!r}.")
-        gathers = gathers.sel(time=slice(*ends))
+            raise DaskseisError(f"{name} must be (start, end) in seconds, inside the record, not {window!r}.")
+        gathers = gathers.sel(time=slice(*arguments.times(name, ends, gathers)))
     if 4 * largest >= (length := dt * gathers.sizes["time"]):
         raise DaskseisError(
             f"max_static is in seconds, and {largest:g} is too long for {length:g} s of data."
@@ -117,24 +120,30 @@ def residual_statics(
     # Where each partner is among the live traces; its own gather comes first, and then the next.
     places = np.hstack([np.arange(live.size).reshape(live.shape), following])
     others = (np.cumsum(live) - 1)[places[np.nonzero(live)[0][:, np.newaxis], partners[live]]]
-    traces = np.column_stack(
-        [shot, shots.size + station, per_trace(gathers, "midpoint")[live], gathers["offset"].values[live]]
+    midpoint = per_trace(gathers, "midpoint")[live]
+    traces = statics_solver.Traces(
+        shot=shot,
+        station=shots.size + station,
+        midpoint=midpoint,
+        offset=gathers["offset"].values[live],
+        reach=(receivers - sources) / 2 @ _heading(midpoint, (sources + receivers) / 2),
     )
     count = shots.size + first_of_station.size
     solution = blocks.map_blocks(
-        _solve,
+        statics_solver.solve,
         ("unknown",),
         xr.Variable(("cmp", "trace", "partner", "lag"), correlations),
         gathers["live"].variable,
         xr.Variable(("used", "partner"), np.where(partners[live] >= 0, others, -1)),
-        xr.Variable(("used", "field"), traces),
+        xr.Variable(("used", "field"), np.column_stack(traces)),
         name="residual_statics",
         dtype=np.float64,
         sizes={"unknown": count},
-        lags=lags * dt / largest,
+        lags=lags * dt,
+        max_static=largest,
+        shots=shots,
         bin_size=float(np.median(np.abs(np.diff(gathers["cmp"].values)))) if len(live) > 1 else np.inf,
     )
-    solution = solution * largest
     at = np.full((shots.size, channels.size), -1)
     at[shot, channel] = shots.size + station
     static = blocks.map_blocks(
@@ -162,6 +171,14 @@ def residual_statics(
 
 def _seconds(long_name: str) -> dict[str, str]:
     return {"long_name": long_name, "units": "s"}
+
+
+def _heading(along: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The unit vector in which (n, 3) `points` move as their distance `along` the line grows."""
+    if not np.ptp(along):
+        return np.array([1.0, 0, 0])
+    slope = (along - along.mean()) @ (points - points.mean(axis=0))
+    return slope / np.linalg.norm(slope)
 
 
 def _stations(receivers: np.ndarray, shot: np.ndarray) -> np.ndarray:
@@ -206,69 +223,6 @@ def _correlate(
         traces = (traces / np.where(norms > 0, norms, 1)).astype(np.float32)
         trace_lags.correlate_pairs(traces, np.array(pairs), np.array(lags), out)
     return result.astype(np.float16)
-
-
-def _hats(midpoint: np.ndarray, spacing: float, values: np.ndarray) -> scipy.sparse.csr_array:
-    """The matrix that interpolates between knots `spacing` apart, and multiplies by `values`."""
-    knot, part = np.divmod((midpoint - midpoint.min()) / spacing, 1)
-    rows, columns = np.tile(np.arange(knot.size), 2), np.append(knot, knot + 1).astype(int)
-    return scipy.sparse.csr_array((np.append(values * (1 - part), values * part), (rows, columns)))
-
-
-def _solve(
-    correlations: np.ndarray,
-    live: np.ndarray,
-    partners: np.ndarray,
-    traces: np.ndarray,
-    *,
-    lags: np.ndarray,
-    bin_size: float,
-) -> np.ndarray:
-    """The corrections of shots and then stations. They and `lags` are in units of max_static."""
-    paired = partners >= 0
-    correlations, own, other = correlations[live][paired], np.nonzero(paired)[0], partners[paired]
-    rows, ends = np.tile(np.arange(len(traces)), 2), traces[:, :2].T.ravel().astype(int)
-    surface = scipy.sparse.csr_array((np.ones(rows.size), (rows, ends)))
-    midpoint, offset = traces[:, 2], np.abs(traces[:, 3])
-    longest = offset.max() or 1.0
-    matrix = scipy.sparse.hstack(
-        [
-            surface[other] - surface[own],
-            _hats(midpoint[own], longest, (offset[other] ** 2 - offset[own] ** 2) / longest**2),
-            _hats(midpoint[own], _DIP_BINS * bin_size, (midpoint[other] - midpoint[own]) / bin_size),
-        ],
-        format="csr",
-    )
-    # Errors of velocity would leak into the long wavelengths, which the lags barely hold. So those are held
-    # at zero, for shots and for stations.
-    smooth = _hats(midpoint, longest, np.ones(midpoint.size)).T
-    is_shot = np.arange(surface.shape[1]) <= traces[:, 0].max()
-    trends = scipy.sparse.vstack([smooth @ (surface * part) for part in (is_shot, ~is_shot)], format="csr")
-    trends = trends * (_TREND_WEIGHT / np.sqrt(trends.sum(axis=1) + 1))[:, np.newaxis]
-    trends = scipy.sparse.hstack(
-        [trends, scipy.sparse.csr_array((trends.shape[0], matrix.shape[1] - is_shot.size))]
-    )
-    solution = np.zeros(matrix.shape[1])
-    for search in _SEARCHES:
-        expected = matrix @ solution
-        parts = np.array_split(np.arange(own.size), 1 + own.size // 2**15)
-        lag, height = np.hstack([_peak(correlations[part], lags, expected[part], search) for part in parts])
-        weight = height / (np.percentile(height, 90) or 1)
-        weight /= np.hypot(1, (lag - expected) / (search / 2)) ** 2
-        system = scipy.sparse.vstack([matrix * weight[:, np.newaxis], trends], format="csr")
-        solution = lsqr(system, np.pad(lag * weight, (0, trends.shape[0])), _DAMPING, atol=1e-5, btol=1e-5)[0]
-    return -np.clip(solution[: surface.shape[1]], -1, 1)
-
-
-def _peak(correlations: np.ndarray, lags: np.ndarray, expected: np.ndarray, search: float) -> np.ndarray:
-    """The lag and height of each correlation's best peak, favouring those near the `expected` lag."""
-    values = correlations.astype(np.float32)
-    inner = values[:, 1:-1]
-    peaks = np.maximum(inner, 0) * ((inner >= values[:, :-2]) & (inner > values[:, 2:]))
-    best = (peaks / (1 + ((lags[1:-1] - expected[:, np.newaxis]) / search) ** 2)).argmax(axis=1)
-    left, middle, right = np.take_along_axis(values, best[:, np.newaxis] + np.arange(3), 1).T
-    shift = np.clip((right - left) / np.maximum(2 * (2 * middle - left - right), 1e-6), -0.5, 0.5)
-    return np.array([lags[best + 1] + shift * (lags[1] - lags[0]), peaks[np.arange(best.size), best]])
 
 
 def _per_trace(solution: np.ndarray, at: np.ndarray) -> np.ndarray:
