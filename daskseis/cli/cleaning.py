@@ -28,6 +28,7 @@ STATICS = ("statics", "datum", "replacement_velocity")
 class Cleaning:
     """What is done to the traces first, in the order of these fields. None is a flag that was not given."""
 
+    despike: bool | None = None
     kill_bad: bool | None = None
     notch: tuple[float, ...] | None = None
     gain: float | None = None
@@ -70,6 +71,8 @@ class Cleaning:
         """
         from daskseis import conditioning
 
+        if self.despike:
+            traces = conditioning.despike(traces)
         if self.kill_bad:
             traces = conditioning.kill(traces, conditioning.bad_traces(traces)["bad"].compute())
         if self.notch is not None:
@@ -141,6 +144,7 @@ def _value(kind: click.ParamType, help: str, metavar: str | None = None) -> dict
 
 
 _OPTIONS: dict[str, dict[str, Any]] = {
+    "--despike/--keep-spikes": {"default": None, "help": "Mend lone samples that are far too large."},
     "--kill-bad/--keep-bad": {"default": None, "help": "Kill traces that are unlike their neighbours."},
     "--notch": _value(Numbers("HZ,HARMONICS", optional=1), "Remove mains hum, as in 50 or 60,3."),
     "--gain": _value(click.FLOAT, "Multiply by time to this power.", "POWER"),

@@ -7,6 +7,7 @@ from daskseis.conditioning.editing import bad_traces, kill, reverse
 from daskseis.conditioning.frequency import bandpass, notch, time_variant_bandpass
 from daskseis.conditioning.mutes import mute, mute_air_blast
 from daskseis.conditioning.resampling import resample
+from daskseis.conditioning.spikes import despike
 from daskseis.conditioning.statics import elevation_statics, shift
 from daskseis.conditioning.stored_statics import apply_statics
 from daskseis.conditioning.summing import cross_line_stack, stack_blows
@@ -20,6 +21,7 @@ __all__ = [
     "bandpass",
     "cross_line_stack",
     "deconvolve",
+    "despike",
     "elevation_statics",
     "fk_filter",
     "fk_spectrum",

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments
-from daskseis.conditioning.kernels import wiener
+from daskseis.conditioning.kernels import baseline, wiener
 from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.survey import DIMS, map_traces, sampling
@@ -33,8 +33,8 @@ def deconvolve(
     \sum_{k=0}^{n-1} a_k\,(r_{|j-k|} + \varepsilon\,r_0\,\delta_{jk}) = r_{g+j},$$
 
     where $r$ is the autocorrelation within `time_range`. The wavelet is taken to be minimum phase, as that of
-    an explosive or a hammer is; onsets then stay in place. Top and bottom mutes stay zero. Noise outside the
-    signal's band is raised, so band-pass afterwards.
+    an explosive or a hammer is; onsets then stay in place. Top and bottom mutes stay zero, and a clear offset or
+    drift is removed first. Noise outside the signal's band is raised, so band-pass afterwards.
 
     Parameters
     ----------
@@ -125,6 +125,8 @@ def _deconvolve(
     together: bool,
 ) -> np.ndarray:
     rows = np.require(samples.reshape(-1, samples.shape[-1]), requirements="CW")
+    if (lines := baseline.drift(rows)) is not None:
+        rows = rows - lines
     correlation = np.empty((len(rows), gap + length))
     wiener.autocorrelate(rows, *window, correlation)
     correlation /= np.where(correlation[:, :1] > 0, correlation[:, :1], 1)

@@ -89,7 +89,9 @@ def _splines(place: np.ndarray, spacing: float, degree: int) -> csr_array:
     extent = np.ptp(place)
     count = max(round(extent / spacing), 1)
     knots = np.arange(-degree, count + degree + 1.0)
-    return BSpline.design_matrix(np.minimum(count * (place - place.min()) / (extent or 1), count), knots, degree)
+    return BSpline.design_matrix(
+        np.minimum(count * (place - place.min()) / (extent or 1), count), knots, degree
+    )
 
 
 def _resolved(
@@ -97,8 +99,8 @@ def _resolved(
 ) -> np.ndarray:
     r"""`delays` without the smooth patterns that structure and moveout could equally explain.
 
-    A delay of $x^2$ at both ends of a trace is $2 m^2 + 2 h^2$ at midpoint $m$ and half offset $h$: exactly an
-    anticline under a slower layer. Among all patterns that are smooth over the `longest` offset, those that
+    A delay of $x^2$ at both ends of a trace is $2 m^2 + 2 h^2$ at midpoint $m$ and half offset $h$: exactly
+    an anticline and a lower velocity. Of the patterns that are smooth over the `longest` offset, those that
     are so hidden come from a generalised eigenproblem: the energy of the lags that no `geology` explains,
     over the energy that unrelated statics of the same size would give. It depends on the geometry alone, so
     further rounds cannot creep along them either.
@@ -121,7 +123,9 @@ def _resolved(
     # Every part of the line counts alike, whatever its fold, and the shots as much as the stations.
     root = np.concatenate([np.full(side.size, side.size**-0.5) for side in sides])
     result = np.zeros_like(delays)
-    result[used] = delays[used] - hidden @ np.linalg.lstsq(hidden * root[:, np.newaxis], delays[used] * root)[0]
+    result[used] = (
+        delays[used] - hidden @ np.linalg.lstsq(hidden * root[:, np.newaxis], delays[used] * root)[0]
+    )
     return result
 
 
@@ -133,7 +137,7 @@ def _warn_at_limit(delays: np.ndarray, shots: np.ndarray, place: np.ndarray, max
     warn(
         f"the statics of {beyond[: shots.size].sum()} shots and {beyond[shots.size :].sum()} stations reach "
         f"the limit, max_static = {max_static:g} s, and were cut there; {which} asks for "
-        f"{abs(delays[worst]) * max_static:.2g} s or more. Raise max_static, or apply refraction statics first."
+        f"{abs(delays[worst]) * max_static:.2g} s or more. Raise it, or apply refraction statics first."
     )
 
 

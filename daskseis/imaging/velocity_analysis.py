@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments
+from daskseis import arguments, masks
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, sorting
 from daskseis.imaging.gathers import GATHER_DIMS, as_given, section_coords, standard_gathers
@@ -30,13 +30,14 @@ def semblance(
     stretch_mute: float | None = 0.5,
     cmp: ArrayLike | None = None,
     supergather: int = 1,
+    window_length: float | None = None,
 ) -> xr.DataArray:
-    """How alike the traces of each gather are along the hyperbola of each trial velocity, from 0 to 1.
+    r"""How alike the traces of each gather are along the hyperbola of each trial velocity, from 0 to 1.
 
-    With samples a on ``t^2 = t0^2 + offset^2 / v^2``, of which N are live, recorded and not stretch-muted
-    (Neidell and Taner, 1971)::
+    With samples $a$ on $t^2 = t_0^2 + x^2 / v^2$ at offset $x$, of which $N$ are live, recorded and not
+    stretch-muted (Neidell and Taner, 1971):
 
-        semblance = sum over the window of (sum a)^2 / sum over the window of N sum a^2
+    $$S = \frac{\sum_\text{window} \left(\sum a\right)^2}{\sum_\text{window} N \sum a^2}.$$
 
     Two guards keep false peaks down. A mute never takes N below four, and a window with under a hundredth of
     the energy around it fades towards zero.
@@ -45,8 +46,8 @@ def semblance(
     ----------
     velocity
         Trial RMS velocities in m/s.
-    window
-        Length in seconds; about one period is best. Unset, it is 11 samples.
+    window_length, window
+        Two names for the length in seconds; about one period is best. Unset, it is 11 samples.
     stretch_mute
         As in `nmo`.
     cmp
@@ -61,16 +62,19 @@ def semblance(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> x, t = np.arange(0, 400, 25), np.arange(250) * 0.004
     >>> traces = np.exp(-(((t - np.hypot(0.6, 2 * x / 2000)[:, None]) / 0.01) ** 2))
     >>> survey = ds.from_arrays(traces, dt=0.004, source_x=-x, receiver_x=x)
-    >>> scan = semblance(ds.cmp_gathers(survey, bin_size=10), velocity=range(1500, 3000, 50))
+    >>> scan = ds.semblance(ds.cmp_gathers(survey, bin_size=10), velocity=range(1500, 3000, 50))
     >>> scan.sel(time=0.6, method="nearest").idxmax("velocity").item()
     2000.0
     """
-    original, gathers = gathers, standard_gathers(gathers, "semblance")
+    original, gathers = gathers, masks.settled(standard_gathers(gathers, "semblance"))
     velocities = arguments.axis("velocity", velocity, above_zero=True)
+    arguments.velocities("velocity", velocities, gathers)
+    window = arguments.either(("window", window), ("window_length", window_length))
     t0, dt = sampling(gathers)
     count = gathers.sizes["time"]
     half = (

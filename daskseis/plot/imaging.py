@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from daskseis import arguments
+from daskseis import arguments, matching
 from daskseis.errors import DaskseisError
+from daskseis.imaging.dix import ERROR, UNCONSTRAINED
 from daskseis.imaging.gathers import per_trace, standard_gathers
 from daskseis.plot import canvas
 
@@ -50,7 +52,11 @@ def section(image: xr.DataArray, ax: Axes | None = None, *, clip: float = 99, **
 
 
 def velocity_field(velocity: xr.DataArray, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw RMS velocities (cmp, time) or a velocity model (x, z), with contours."""
+    """Draw RMS velocities (cmp, time) or a velocity model (x, z), with contours.
+
+    Where its ``velocity_error`` is above 15% of the velocity, the field is hatched: the picks say little
+    there.
+    """
     velocity, across, down = _two_axes(velocity, "a velocity field")
     velocity = velocity.compute()
     ax = canvas.image(velocity, across, down, ax, **{"cmap": "YlGnBu", **style})
@@ -58,7 +64,19 @@ def velocity_field(velocity: xr.DataArray, ax: Axes | None = None, **style: Any)
         values = velocity.transpose(down, across).values
         lines = ax.contour(velocity[across], velocity[down], values, 8, colors="0.2", linewidths=0.5)
         ax.clabel(lines, fontsize=7)
+    if ERROR in velocity.coords and velocity.ndim == 2 and min(velocity.shape) > 1:
+        _hatch(
+            velocity[ERROR].variable / velocity.variable > UNCONSTRAINED, velocity[across], velocity[down], ax
+        )
     return ax
+
+
+def _hatch(where: xr.Variable, across: xr.DataArray, down: xr.DataArray, ax: Axes) -> None:
+    if where.any():
+        values = where.transpose(*down.dims, *across.dims).values
+        ax.contourf(across, down, values, [0.5, 1.5], colors="white", alpha=0.45, hatches=["//"])
+        mark = Patch(facecolor="white", hatch="//", label=f"error above {UNCONSTRAINED:.0%}")
+        ax.legend(handles=[mark], loc="lower right", fontsize="small")
 
 
 def semblance_panel(
@@ -78,9 +96,15 @@ def semblance_panel(
     ax = canvas.image(semblance.sortby("velocity"), "velocity", "time", canvas.axes(ax, (5, 6)), vmin=0)
     place = float(semblance["cmp"]) if "cmp" in semblance.coords else 0.0
     if picks is not None:
+        picks = matching.onto(picks, semblance, "picks").compute()
         picks = picks.isel(cmp=np.abs(picks["cmp"].values - place).argmin()) if "cmp" in picks.dims else picks
         ax.autoscale(False)
         ax.plot(picks.values, picks["time"].values, color="cyan", label="picked")
+        if ERROR in picks.coords:
+            edges = (picks.values + side * picks[ERROR].values for side in (-1, 1))
+            ax.fill_betweenx(
+                picks["time"].values, *edges, color="cyan", alpha=0.25, lw=0, label="standard error"
+            )
         ax.legend(loc="lower left")
     ax.set_title(f"cmp {place:g} m" if "cmp" in semblance.coords else "")
     return ax

@@ -86,3 +86,8 @@ def test_masked_and_killed_traces_do_not_count_and_mutes_stay():
 def test_slips_are_named(options, message):
     with pytest.raises(ds.DaskseisError, match=message):
         deconvolve(ringing()[1], **options)
+
+
+def test_an_offset_leaves_no_burst_at_the_start():
+    _, survey = ringing()
+    np.testing.assert_allclose(deconvolve(survey + 500), deconvolve(survey), atol=0.5)
