@@ -17,6 +17,11 @@ def on_page_content(content, page, **_):
             logging.getLogger("mkdocs").warning(
                 f"{page.file.src_uri}: cannot typeset {unknown[0]} in {latex}"
             )
-        return markup
+        # Browsers would space the bars of |a| as if they were operators.
+        return re.sub(
+            r'<mo stretchy="false">(?:\||&#x0007C;)</mo>',
+            '<mo stretchy="false" lspace="0" rspace="0">|</mo>',
+            markup,
+        )
 
     return _FORMULA.sub(typeset, content)
