@@ -54,6 +54,8 @@ from .interferometry import first_arrivals as first_arrivals
 from .interferometry import source_line_needed as source_line_needed
 from .interferometry import stationary_phase as stationary_phase
 from .interferometry import virtual_sources as virtual_sources
+from .io import from_dascore as from_dascore
+from .io import from_obspy as from_obspy
 from .io import load as load
 from .io import open_survey as open_survey
 from .io import save as save
