@@ -17,6 +17,7 @@ from .conditioning import balance as balance
 from .conditioning import bandpass as bandpass
 from .conditioning import cross_line_stack as cross_line_stack
 from .conditioning import deconvolve as deconvolve
+from .conditioning import despike as despike
 from .conditioning import elevation_statics as elevation_statics
 from .conditioning import fk_filter as fk_filter
 from .conditioning import fk_spectrum as fk_spectrum
