@@ -25,7 +25,9 @@ _VISIT = 500 * _NANOSECOND
 _MOST_WEIGHTS = 2**24
 _WINDOW_STEPS = 4
 """Lengths of windows per octave. Boxes with the same one share their weights."""
-_FINER_IN_TIME = 32
+_FINER_SAMPLES = 3
+"""The tolerance is for the worst station, and the mean one is fitted about this much better."""
+_FINER_IN_TIME = 128
 """Strong arrivals outside a window leak into it, so frequencies are fitted this much better than stations."""
 
 
@@ -117,7 +119,7 @@ def make(
     layout = Layout(
         Stations(sources, np.full(len(sources), records.t0)),
         Stations(receivers, np.zeros(len(receivers))),
-        Window(band.frequencies, np.inf, band.rate(tolerance, records.dt)),
+        Window(band.frequencies, np.inf, band.rate(tolerance / _FINER_SAMPLES, records.dt)),
         len(records),
     )
     return Plan(_Planner(direct, Fitter(band, tolerance)).node(box, layout), layout, numbers)

@@ -71,10 +71,12 @@ class Box:
         """Boxes nearer to cubes, from halving the long sides, and the velocities if they exceed a `batch`."""
         sides, count = self.bounds[1] - self.bounds[0], self.shape[0]
         first = -(-count // batch) // 2 * batch if batch else 0
-        long = sides * math.sqrt(2) > sides.max()
+        halves = ((sides * math.sqrt(2) > sides.max()) * self.shape[1:] // 2).tolist()
+        if halves[2] > tiles.STRIP:  # The kernels pad depths to whole strips.
+            halves[2] = round(halves[2] / tiles.STRIP) * tiles.STRIP
         cuts = [
             [slice(cut.start, cut.start + size), slice(cut.start + size, cut.stop)] if size else [cut]
-            for cut, size in zip(self.index, [first, *(long * self.shape[1:] // 2).tolist()], strict=True)
+            for cut, size in zip(self.index, [first, *halves], strict=True)
         ]
         return [Box(self.scan, index) for index in itertools.product(*cuts)]
 

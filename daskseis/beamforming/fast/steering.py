@@ -22,7 +22,7 @@ from daskseis.kernels import summation, threads
 
 _LOG = logging.getLogger("daskseis.fast")
 
-_FIT_SHARE, _BAND_SHARE = 1 / 4, 1 / 12
+_FIT_SHARE, _BAND_SHARE = 1, 1 / 12
 """The shares of `max_error` that a first try allows the worst station, and the spectrum left out."""
 _LEAST_ERROR = 1 / 1000
 """About the direct sum's own error. No other sum can be shown to match it more closely."""

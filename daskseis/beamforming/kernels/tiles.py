@@ -16,7 +16,7 @@ from daskseis.kernels import aligned, simd
 from daskseis.kernels.jit import inner
 from daskseis.kernels.simd import LANES
 
-_STRIP = 4
+STRIP = 4
 
 
 class Tiles(NamedTuple):
@@ -48,7 +48,7 @@ def _layout(columns: int, depths: int, side: int) -> tuple[np.ndarray, np.ndarra
     across = -(-columns // (side * side // -(-depths // down)))
     tiles = []
     for top, bottom in itertools.pairwise(depths * np.arange(down + 1) // down):
-        strips = np.arange(top, bottom, _STRIP)[:, np.newaxis, np.newaxis] + np.arange(_STRIP)
+        strips = np.arange(top, bottom, STRIP)[:, np.newaxis, np.newaxis] + np.arange(STRIP)
         whole = np.minimum(strips, bottom - 1) + depths * np.arange(columns)[:, np.newaxis]
         for left, right in itertools.pairwise(columns * np.arange(across + 1) // across):
             cells = whole[:, left:right].ravel()
