@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,10 +17,11 @@ from daskseis.beamforming.ground import Ground
 from daskseis.beamforming.kernels import ground as kernels
 from daskseis.beamforming.kernels.ground import RUN, SIDE
 from daskseis.beamforming.steering import Steering
-from daskseis.kernels.summation import aligned
+from daskseis.kernels import aligned
+from daskseis.kernels.simd import LANES, WINDOW
 
 # Rough seconds on one core: per trace, point and velocity, and per node that a station's times are solved on.
-_SUM_COST, _EIKONAL_COST = 4e-10, 2e-7
+_SUM_COST, _EIKONAL_COST = 6e-10, 2e-7
 _TABLE_VALUES = 2**24
 """Travel times held at once."""
 _SOURCES, _TRACES = 8, 48
@@ -28,6 +31,9 @@ _SOURCES, _TRACES = 8, 48
 @dataclass(frozen=True)
 class _Tabled(Steering):
     """Steering along tables, each of which serves one station or several."""
+
+    shots_at_once: ClassVar[int] = _SOURCES
+    """A receiver's times are worked out once for all the shots in a block."""
 
     @abstractmethod
     def plan(
@@ -45,16 +51,16 @@ class _Tabled(Steering):
         self, rows: np.ndarray, traces: np.ndarray, columns: np.ndarray, *grid: np.ndarray
     ) -> np.ndarray:
         medium, z = grid[0], grid[3]
-        shape = (columns.shape[1], z.size)
-        places = [*columns[:, :, np.newaxis], z, np.arange(z.size)]
-        points = np.stack(
-            [_in_patches(np.broadcast_to(each, shape)) for each in places], axis=1, dtype=np.float32
-        )
-        sums = aligned(len(points) * medium.size * self.parts * RUN).reshape(-1, medium.size, self.parts, RUN)
+        order = _in_patches(columns.shape[1], z.size)
+        points = aligned.zeros(4, *order.shape)
+        column, depth = np.divmod(order, z.size)
+        points[:2], points[kernels.Z], points[kernels.STRIP] = columns[:, column], z[depth], depth // SIDE
+        sums = aligned.zeros(self.parts, medium.size, *order.shape)
         stations, ends = np.unique(traces[:, :6].reshape(-1, 3), axis=0, return_inverse=True)
         ends, latest = ends.reshape(-1, 2), self.t0 + rows.shape[-1] / self.rate
-        table_of, size = self.plan(stations, medium, len(points) * RUN, z.size)
-        scratch = aligned(4 * RUN * 2 * _TRACES)
+        table_of, size = self.plan(stations, medium, order.size, z.size)
+        scratch = [aligned.zeros(kernels.FIELDS, 2 * _TRACES + 1, size) for size in (RUN, LANES)]
+        scratch += [np.empty((count, LANES), np.int32) for count in (2 * _TRACES, _TRACES)]
         for group in _sharing(table_of[ends], max(2, _TABLE_VALUES // size)):
             needed = np.unique(table_of[ends[group]])
             tables, factors, step = self.tables(needed, stations, latest, *grid)
@@ -76,25 +82,54 @@ class _Tabled(Steering):
                     step,
                     self.t0 * self.rate,
                     self.aperture,
-                    scratch,
+                    *scratch,
                 )
-        return _from_patches(sums, *shape)
+        return _from_patches(sums, columns.shape[1], z.size)
 
 
-def _in_patches(values: np.ndarray) -> np.ndarray:
-    """(column, z) as (run, point): strip by strip of four depths, padded with copies."""
-    values = np.pad(values, [(0, -size % SIDE) for size in values.shape], "edge")
-    strips = values.reshape(len(values), -1, SIDE).swapaxes(0, 1).ravel()
-    return np.pad(strips, (0, -strips.size % RUN), "edge").reshape(-1, RUN)
+@functools.lru_cache(maxsize=4)
+def _quads(columns: int, strips: int) -> np.ndarray:
+    """The (column, strip) places of a grid, numbered strip within column, as (run, place).
+
+    A run is as nearly square as wastes little, so that it reads few samples. It is padded with copies.
+    """
+
+    def padded(high: int) -> np.ndarray:
+        wide = RUN // SIDE // high
+        places = np.pad(
+            np.arange(columns * strips).reshape(columns, -1),
+            ((0, -columns % wide), (0, -strips % high)),
+            "edge",
+        )
+        return (
+            places.reshape(len(places) // wide, wide, -1, high).transpose(2, 0, 3, 1).reshape(-1, RUN // SIDE)
+        )
+
+    choices = [padded(high) for high in (SIDE, 2, 1)]
+    return next(each for each in choices if each.size <= min(map(np.size, choices)) * 9 / 8)
+
+
+def _in_patches(columns: int, depths: int) -> np.ndarray:
+    """The numbers of a grid's (column, z) points, in the kernel's order (run, point)."""
+    column, strip = np.divmod(_quads(columns, -(-depths // SIDE))[..., np.newaxis], -(-depths // SIDE))
+    return (column * depths + np.minimum(strip * SIDE + np.arange(SIDE), depths - 1)).reshape(-1, RUN)
 
 
 def _from_patches(sums: np.ndarray, columns: int, depths: int) -> np.ndarray:
-    """(run, velocity, part, point) as (part, velocity, column, z)."""
-    across, strips = columns + -columns % SIDE, -(-depths // SIDE)
+    """(part, velocity, run, point) as (part, velocity, column, z)."""
+    quads = _quads(columns, -(-depths // SIDE)).ravel()
+    back = np.empty(quads.max() + 1, np.intp)
+    back[quads] = np.arange(quads.size)
     # The four depths of a strip move as one number of that size.
-    quads = sums.view(np.complex128).transpose(2, 1, 0, 3).reshape(*sums.shape[2:0:-1], -1)
-    quads = quads[..., : strips * across].reshape(*quads.shape[:2], strips, across)[..., :columns]
-    return np.ascontiguousarray(np.ascontiguousarray(quads.swapaxes(2, 3)).view(np.float32)[..., :depths])
+    grid = sums.reshape(*sums.shape[:2], -1).view(np.complex128).take(back, axis=-1).view(np.float32)
+    return np.ascontiguousarray(grid.reshape(*sums.shape[:2], columns, -1)[..., :depths])
+
+
+def _in_strips(tables: np.ndarray) -> np.ndarray:
+    """(velocity, z, offset) as the kernel wants it: (velocity, strip, offset and depth)."""
+    tables = np.pad(tables, ((0, 0), (0, -tables.shape[1] % SIDE), (0, WINDOW // SIDE)), "edge")
+    strips = tables.reshape(len(tables), -1, SIDE, tables.shape[2]).swapaxes(2, 3)
+    return strips.reshape(*strips.shape[:2], -1)
 
 
 def _sharing(ends: np.ndarray, most: int) -> Iterator[np.ndarray]:
@@ -142,14 +177,16 @@ class ThroughLayers(_Tabled):
         return np.stack(tables) if len(tables) > 1 else tables[0][np.newaxis], factors, self.step
 
     def _solved(self, number: int, speeds: tuple[float, ...], z: np.ndarray) -> np.ndarray:
-        """A class's table (velocity, z, offset). All blocks of shots need it, so recent ones are kept."""
+        """A class's table, in strips. All blocks of shots need it, so recent ones are kept."""
         depth, level = self.classes[number]
         profiles = tuple(self.ground.profile(speed, level, self.span) for speed in speeds)
         key = (profiles, depth, z.tobytes(), self.step, self.count)
         with _LOCK:
             table = _RECENT.pop(key, None)
             if table is None:
-                table = np.stack([each.table(depth, z, self.step, self.count) for each in profiles])
+                table = _in_strips(
+                    np.stack([each.table(depth, z, self.step, self.count) for each in profiles])
+                )
             _RECENT[key] = table
             while sum(each.size for each in _RECENT.values()) > _TABLE_VALUES:
                 _RECENT.popitem(last=False)
@@ -197,7 +234,7 @@ class ThroughModel(_Tabled):
         medium, x, y, z = grid
         scales = np.array([member.scale for member in medium])
         members = medium[:1] if self.scaled else medium
-        order = _in_patches(np.arange(x.size * y.size * z.size).reshape(-1, z.size))
+        order = _in_patches(x.size * y.size, z.size)
         tables = np.empty((len(numbers), len(members), *order.shape), np.float32)
         for n, k in np.ndindex(tables.shape[:2]):
             model, station = (members[k].slowness, members[k].mesh), stations[numbers[n : n + 1]]
