@@ -33,8 +33,8 @@ def deconvolve(
     \sum_{k=0}^{n-1} a_k\,(r_{|j-k|} + \varepsilon\,r_0\,\delta_{jk}) = r_{g+j},$$
 
     where $r$ is the autocorrelation within `time_range`. The wavelet is taken to be minimum phase, as that of
-    an explosive or a hammer is; onsets then stay in place. Top and bottom mutes stay zero, and a clear offset or
-    drift is removed first. Noise outside the signal's band is raised, so band-pass afterwards.
+    an explosive or a hammer is; onsets then stay in place. Top and bottom mutes stay zero, and a clear
+    offset or drift is removed first. Noise outside the signal's band is raised, so band-pass afterwards.
 
     Parameters
     ----------

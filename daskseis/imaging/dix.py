@@ -21,8 +21,8 @@ AT_MINIMA = "picked_at_minima"
 """An attribute of the error: the velocity was measured where that is least, and interpolated elsewhere."""
 UNCONSTRAINED = 0.15
 """A velocity whose standard error is above this share of it comes from the smoothing more than the picks."""
-# In m/s. Hardly any rock of the crust is faster.
-_FASTEST_ROCK = 7500
+FASTEST_ROCK = 7500
+"""In m/s. Hardly any rock of the crust is faster."""
 # In metres: picks that reach deeper than the crust goes had their times in milliseconds.
 _DEEPEST = 150_000
 # In m/s: slower than any wave, and faster than any in km/s.
@@ -222,7 +222,7 @@ def _invert(fields: np.ndarray, places: np.ndarray, x: np.ndarray, **options: An
 
 
 def _warn_if_too_fast(layers: np.ndarray, rms: np.ndarray) -> None:
-    if rms.max() < _FASTEST_ROCK < layers.max():
+    if rms.max() < FASTEST_ROCK < layers.max():
         warn(
             f"interval velocities reach {layers.max():.0f} m/s, which is faster than rock, so some RMS "
             f"velocities are wrong. Give them a {ERROR} or a larger one, or pass limits=(lowest, highest)."

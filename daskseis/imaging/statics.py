@@ -37,7 +37,7 @@ def residual_statics(
     $$\text{delay} = \text{shot} + \text{station} + \text{structure}(m) + \text{moveout}(m)\,x^2,$$
 
     and picked again near that solution, which mends skipped cycles. A parabola in the statics, and most else
-    that is longer than about two spreads, looks exactly like structure and a change of velocity. Such
+    that is longer than about twice the longest offset, looks like structure and a change of velocity. Such
     patterns are found from the geometry and kept out: they are for `refraction_statics` to measure.
 
     Parameters

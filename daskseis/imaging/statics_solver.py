@@ -100,7 +100,7 @@ def _resolved(
     r"""`delays` without the smooth patterns that structure and moveout could equally explain.
 
     A delay of $x^2$ at both ends of a trace is $2 m^2 + 2 h^2$ at midpoint $m$ and half offset $h$: exactly
-    an anticline and a lower velocity. Of the patterns that are smooth over the `longest` offset, those that
+    an anticline and a lower velocity. Of the patterns longer than the `longest` offset, those that
     are so hidden come from a generalised eigenproblem: the energy of the lags that no `geology` explains,
     over the energy that unrelated statics of the same size would give. It depends on the geometry alone, so
     further rounds cannot creep along them either.
@@ -108,7 +108,7 @@ def _resolved(
     pairs = np.asarray((statics * statics).sum(axis=0)).ravel()
     used = np.flatnonzero(pairs)
     sides = [side for side in (used[used < shots], used[used >= shots]) if side.size]
-    smooth = scipy.sparse.block_diag([_splines(place[side], longest, 3) for side in sides], format="csr")
+    smooth = scipy.sparse.block_diag([_splines(place[side], longest / 2, 3) for side in sides], format="csr")
     sizes, axes = scipy.linalg.eigh((smooth.T @ (smooth * pairs[used, np.newaxis])).toarray())
     distinct = sizes > _ROUNDING * sizes.max()
     unit = axes[:, distinct] / np.sqrt(sizes[distinct])

@@ -157,6 +157,7 @@ def station_statics(statics: xr.Dataset, ax: Axes | None = None) -> Axes:
         values = statics[f"{end}_static"].sortby(f"{end}_{axis}")
         ax.plot(values[f"{end}_{axis}"], values, marker=marker, color=colour, ms=4, lw=0.5, label=f"{end}s")
     ax.set(xlabel=f"{axis} (m)", ylabel="correction (s)")
+    ax.ticklabel_format(axis="x", useOffset=False, style="plain")
     ax.legend()
     return ax
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, survey
+from daskseis import arguments, masks, survey
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, section_coords, standard_gathers
@@ -45,11 +45,13 @@ def crs_stack(
     frequency: float | None = None,
     diffractions: bool = False,
 ) -> xr.Dataset:
-    """Stack over the common reflection surface of highest semblance at each sample; no velocities needed.
+    r"""Stack over the common reflection surface of highest semblance at each sample; no velocities needed.
 
-    To second order in the midpoint shift m and the half offset h, an event's time is::
+    To second order in the midpoint shift $m$ and the half offset $h$, an event that emerges at the angle $a$
+    has the time
 
-        t^2 = (t0 + 2 m sin(a) / v0)^2 + (2 t0 cos(a)^2 / v0) (k_n m^2 + h^2 / r_nip)
+    $$t^2 = \left(t_0 + \frac{2 m \sin a}{v_0}\right)^2
+    + \frac{2 t_0 \cos^2 a}{v_0} \left(k_\text{N}\,m^2 + \frac{h^2}{r_\text{NIP}}\right)$$
 
     (Jäger, Mann, Höcht and Hubral 2001). Its non-hyperbolic form is used (Fomel and Kazinnik 2013), which
     has the same attributes and is exact for planes and for point diffractors in a uniform medium. The
@@ -92,7 +94,7 @@ def crs_stack(
     >>> shots, offsets = range(0, 600, 20), range(20, 500, 20)
     >>> empty = ds.modelling.acquisition(source_x=shots, offset=offsets, dt=0.004, duration=0.6)
     >>> line = ds.modelling.reflection(empty, z=400, velocity=2000, wavelet=25)
-    >>> crs = crs_stack(ds.cmp_gathers(line, bin_size=20), v0=2000)
+    >>> crs = ds.crs_stack(ds.cmp_gathers(line, bin_size=20), v0=2000)
     >>> round(float(crs.r_nip.sel(cmp=400, time=0.4, method="nearest")), -1)  # The reflector's depth.
     400.0
     """
@@ -101,19 +103,22 @@ def crs_stack(
     if not arguments.positive("max_angle", max_angle) < 90:
         raise DaskseisError(f"max_angle must be below 90 degrees, not {max_angle}.")
     gathers, live, offset, midpoint = _checked(gathers)
+    if min_velocity is not None:
+        arguments.velocities("min_velocity", slowest, gathers)
     time, centres = gathers["time"].values.astype(np.float64), gathers["cmp"].values.astype(np.float64)
     order = np.argsort(centres)
     spacing = float(np.median(np.diff(centres[order])))
 
-    given = _aperture("midpoint_aperture", midpoint_aperture, time)
+    given = _aperture("midpoint_aperture", midpoint_aperture, gathers)
     if given is not None and given.max() <= spacing:
         raise DaskseisError(
             f"midpoint_aperture = {given.max():g} m does not reach the next bin, {spacing:g} m away, so no "
             "dip can be found. Make it several bins."
         )
-    longest = _aperture("offset_aperture", offset_aperture, time)
+    longest = _aperture("offset_aperture", offset_aperture, gathers)
     longest = 1.2 * v0 * np.maximum(time, 1e-6 * time[-1]) if longest is None else longest
     _check_offsets(offset[live], longest.max(), v0)
+    arguments.velocities("v0", v0, gathers)
     reach = _MOST_BINS * spacing if given is None else given.max()
     halo = reach + 2 * np.abs(midpoint - centres[:, np.newaxis])[live].max()
     members, wanted, lengths = _overlapping(centres[order], halo, gathers.nbytes / centres.size)
@@ -153,7 +158,7 @@ def crs_stack(
 
 def _checked(gathers: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray, np.ndarray]:
     """The gathers in standard order, and each trace's liveness, offset and midpoint."""
-    gathers = standard_gathers(gathers, "crs_stack")
+    gathers = masks.settled(standard_gathers(gathers, "crs_stack"))
     _, dt = survey.sampling(gathers)
     corrections = [
         line for line in str(gathers.attrs.get("history", "")).splitlines() if line.startswith("nmo(")
@@ -189,12 +194,13 @@ def _check_offsets(offsets: np.ndarray, aperture: float, v0: float) -> None:
         warn(f"most offsets lie beyond the aperture of {aperture:.3g} m. Check v0, or set offset_aperture.")
 
 
-def _aperture(name: str, value: Aperture, time: np.ndarray) -> np.ndarray | None:
+def _aperture(name: str, value: Aperture, gathers: xr.DataArray) -> np.ndarray | None:
+    time = gathers["time"].values.astype(np.float64)
     if value is None:
         return None
     if not isinstance(value, dict):
         return np.full(time.size, arguments.positive(name, value))
-    times = arguments.axis(f"the times of {name}", list(value))
+    times = arguments.times(f"a time in {name}", arguments.axis(f"the times of {name}", list(value)), gathers)
     metres = np.array([arguments.positive(name, each) for each in value.values()])
     return np.interp(time, np.sort(times), metres[np.argsort(times)])
 

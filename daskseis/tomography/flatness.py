@@ -13,12 +13,12 @@ from daskseis.labels import step
 
 @step
 def gather_flatness(gathers: xr.DataArray, *, surface: float | None = None) -> xr.DataArray:
-    """The semblance across offset of each image gather: 1 if its events are flat, and less as they curve.
+    r"""The semblance across offset of each image gather: 1 if its events are flat, and less as they curve.
 
-    At each depth, with a the n samples that are not muted and whose offset is at most 1.5 times the depth
-    (wider ones are stretched, whatever the velocity)::
+    At each depth, with $a$ the $n$ samples that are not muted and whose offset is at most 1.5 times the depth
+    (wider ones are stretched, whatever the velocity):
 
-        semblance = (sum of a)^2 / (n * sum of a^2)
+    $$S = \frac{\left(\sum a\right)^2}{n \sum a^2}.$$
 
     These are averaged over depth with the RMS amplitude as weight, so that weak deep events count too. Noise,
     stretch and changes of amplitude with offset keep it below 1: compare models on the same data.
@@ -28,7 +28,8 @@ def gather_flatness(gathers: xr.DataArray, *, surface: float | None = None) -> x
     gathers
         (offset, x, z), from `migrate_depth` with ``offset=``.
     surface
-        The z from which depth is counted; by default 0, or the top of the image if that is higher.
+        The z from which depth is counted; by default that of the highest station, as `migrate_depth` records
+        it. For gathers that do not say, it is 0, or the top of the image if that is higher.
 
     Returns
     -------
@@ -37,8 +38,11 @@ def gather_flatness(gathers: xr.DataArray, *, surface: float | None = None) -> x
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import daskseis as ds
     >>> flat = xr.DataArray([[0, 1.0], [0, 1]], coords={"offset": [100, 300], "z": [500, 510]})
-    >>> gather_flatness(flat).item(), gather_flatness(flat.copy(data=np.eye(2) + 1e-9)).item()
+    >>> ds.gather_flatness(flat).item(), ds.gather_flatness(flat.copy(data=np.eye(2) + 1e-9)).item()
     (1.0, 0.5)
     """
     if not isinstance(gathers, xr.DataArray) or "z" not in gathers.dims or gathers.sizes.get("offset", 0) < 2:
@@ -50,7 +54,9 @@ def gather_flatness(gathers: xr.DataArray, *, surface: float | None = None) -> x
     gathers = gathers.transpose("offset", ..., "z")
     dims = gathers.dims[1:-1]
     coords = {name: c for name, c in gathers.coords.variables.items() if set(c.dims) <= set(dims)}
-    top = min(0, float(gathers["z"].min())) if surface is None else arguments.number("surface", surface)
+    if surface is None:
+        surface = gathers.attrs.get("surface", min(0, float(gathers["z"].min())))
+    top = arguments.number("surface", surface)
     narrow = abs(gathers["offset"].variable.to_base_variable()) <= 1.5 * (gathers["z"].variable - top)
     data = blocks.map_blocks(_flatness, dims, gathers.variable.where(narrow, 0), name="gather_flatness")
     return xr.DataArray(data, coords, dims, "flatness", {"long_name": "flatness", "units": "1"})

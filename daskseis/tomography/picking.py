@@ -10,13 +10,16 @@ import scipy.fft
 import scipy.ndimage
 import xarray as xr
 
-from daskseis import arguments, survey
+from daskseis import arguments, matching, survey
 from daskseis.errors import DaskseisError, warn
+from daskseis.imaging.dix import FASTEST_ROCK
 from daskseis.kernels import signals
 from daskseis.tomography.kernels import crs_search
 
 _NEEDED = ("stack", "coherence", "angle", "r_nip", "k_n")
 _NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
+# In periods: about what statics leave of the error in timing a reflection.
+_LEAST_MOVEOUT = 1 / 16
 
 
 def pick_events(
@@ -26,6 +29,7 @@ def pick_events(
     min_amplitude: float = 0.05,
     spacing: float | None = None,
     tolerance: float = 0.1,
+    max_velocity: float | None = None,
 ) -> pd.DataFrame:
     """Pick the events of a CRS stack, as the times and slopes that `stereotomography` takes.
 
@@ -48,6 +52,10 @@ def pick_events(
     tolerance
         A pick is an outlier unless the event goes on in half of the six nearest bins, with a stacking
         velocity within this share of its own.
+    max_velocity
+        The highest stacking velocity, with the effect of dip taken out, in m/s. By default it is 7,500, which
+        hardly any rock exceeds; there is none for a `v0` above half of that. Whatever it is, an event whose
+        moveout is under a sixteenth of a period is left out, since that puts no upper bound on its velocity.
 
     Returns
     -------
@@ -63,7 +71,7 @@ def pick_events(
     >>> shots, offsets = range(0, 600, 20), range(20, 500, 20)
     >>> empty = ds.modelling.acquisition(source_x=shots, offset=offsets, dt=0.004, duration=0.6)
     >>> line = ds.modelling.reflection(empty, z=400, velocity=2000, wavelet=25)
-    >>> picks = pick_events(ds.crs_stack(ds.cmp_gathers(line, bin_size=20), v0=2000))
+    >>> picks = ds.pick_events(ds.crs_stack(ds.cmp_gathers(line, bin_size=20), v0=2000))
     >>> round(float(picks.t0.median()), 3)
     0.4
     """
@@ -73,6 +81,11 @@ def pick_events(
     tolerance = arguments.positive("tolerance", tolerance)
     spacing = None if spacing is None else arguments.positive("spacing", spacing)
     crs, v0 = _checked(crs)
+    if max_velocity is None:
+        max_velocity = FASTEST_ROCK if 2 * v0 < FASTEST_ROCK else np.inf
+    else:
+        max_velocity = arguments.positive("max_velocity", max_velocity)
+        arguments.velocities("max_velocity", max_velocity, crs["stack"])
     centres, (_, dt) = crs["cmp"].values.astype(np.float64), survey.sampling(crs["stack"])
     if "frequency" in crs and crs["frequency"].max() > 0:
         period = 1 / (float(crs["frequency"].max()) * dt)
@@ -85,6 +98,7 @@ def pick_events(
     peaks = peaks[_coherent(peaks, min_coherence)]
     peaks = peaks[_strong(peaks, min_amplitude)]
     peaks = peaks[_inside_search(peaks, crs.attrs)]
+    peaks = peaks[_measurable(peaks, period * dt, max_velocity)]
     peaks = peaks[_supported(peaks, centres, period * dt, tolerance)]
     peaks = peaks[_thinned(peaks, centres, spacing)]
     if peaks.empty:
@@ -185,6 +199,19 @@ def _inside_search(peaks: pd.DataFrame, attrs: dict[Any, Any]) -> pd.Series:
     return ~slow & (peaks["angle"].abs() < steepest - 0.5)
 
 
+def _measurable(peaks: pd.DataFrame, period: float, fastest: float) -> pd.Series:
+    """Whether a peak has moveout enough to measure, and a velocity that rock can have."""
+    velocity = 2 / np.sqrt(peaks["moveout"])
+    delay = np.hypot(peaks["t0"], peaks["fitted_offset"] / velocity) - peaks["t0"]
+    kept = (delay >= _LEAST_MOVEOUT * period) & (velocity * np.cos(np.radians(peaks["angle"])) <= fastest)
+    if kept.mean() < 0.5:
+        warn(
+            f"{(~kept).sum()} of {kept.size} events were left out, having next to no moveout or a velocity "
+            f"above {fastest:g} m/s. The offsets may be too short for their depth."
+        )
+    return kept
+
+
 def _supported(peaks: pd.DataFrame, centres: np.ndarray, period: float, tolerance: float) -> np.ndarray:
     """Whether like peaks lie where each peak's operator says that its event goes on."""
     t0, slope, moveout = (peaks[name].to_numpy() for name in ("t0", "slope", "moveout"))
@@ -212,13 +239,13 @@ def _thinned(peaks: pd.DataFrame, centres: np.ndarray, spacing: float | None) ->
 
 def _datum(crs: xr.Dataset, wavelength: float) -> float:
     """The z of the surface. Along a borehole it is 0, and "depth" is distance from the hole."""
-    if "z" not in crs.coords or np.ptp(crs["z"].values) > 0.7 * np.ptp(crs["cmp"].values):
+    if "z" not in crs.coords or matching.is_steep(crs):
         return 0.0
     z = crs["z"].values[np.isfinite(crs["z"].values)]
     if z.size and np.ptp(z) > wavelength / 4:
         warn(
             f"the line's z runs from {z.min():g} to {z.max():g} m, but picks are placed on a flat datum at "
-            f"{np.median(z):g} m, which biases the velocities. Apply elevation statics before cmp_gathers."
+            f"{np.median(z):g} m, which biases the velocities. Apply elevation statics first (--datum)."
         )
     return float(np.median(z)) if z.size else 0.0
 

@@ -10,7 +10,7 @@ import scipy.ndimage
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments
+from daskseis import arguments, matching
 from daskseis.errors import DaskseisError, warn
 from daskseis.labels import attributes, step
 from daskseis.tomography import inversion
@@ -20,6 +20,8 @@ _OPTIONAL = {"source_z": 0.0, "receiver_z": 0.0, "weight": 1.0}
 _FEWEST_PICKS, _FEW_INDEPENDENT = 5, 20
 # Picks that scatter by this many nominal errors leave velocities uncertain by several percent.
 _POOR_FIT = 8.0
+TRUSTED = 0.1
+"""A pick that keeps no more than this share of its weight is an outlier."""
 
 
 @step
@@ -33,12 +35,13 @@ def stereotomography(
     smoothing: float = 1,
     iterations: int = 15,
 ) -> xr.Dataset:
-    """Find the smooth velocity in which a pair of rays explains each pick (Billette and Lambaré 1998).
+    r"""Find the smooth velocity in which a pair of rays explains each pick (Billette and Lambaré 1998).
 
     The unknowns are cubic B-spline coefficients and, for each pick, a scattering point, two take-off angles
-    and two one-way times. Starting from a uniform `v0`, Gauss-Newton steps update them together to minimise::
+    and two one-way times. Starting from a uniform `v0`, Gauss-Newton steps update them together to minimise
 
-        sum of cauchy(|pick - modelled pick| / error) + smoothing^2 * integral of |second derivatives of v|^2
+    $$\sum_\text{picks} \operatorname{cauchy}\frac{|\text{pick} - \text{modelled}|}{\text{error}}
+    + \text{smoothing}^2 \int |\nabla\nabla v|^2$$
 
     on cells that go from coarse to fine. Each step eliminates the picks' own unknowns, and solves a sparse
     least-squares problem for the rest. Rays are traced on Dask's current scheduler; this call computes.
@@ -77,6 +80,9 @@ def stereotomography(
     --------
     Flat reflectors at three depths in a medium of 2,500 m/s:
 
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import daskseis as ds
     >>> grids = np.meshgrid(np.arange(0, 2001, 200), [400, 700, 1000], [300])
     >>> midpoint, depth, half = (each.ravel() for each in grids)
     >>> path = np.hypot(depth, half)
@@ -84,7 +90,7 @@ def stereotomography(
     >>> picks["time"] = 2 * path / 2500
     >>> picks["receiver_slope"] = half / path / 2500
     >>> picks["source_slope"] = -picks.receiver_slope
-    >>> model = stereotomography(picks, x=[1000], z=[500], v0=2000)
+    >>> model = ds.stereotomography(picks, x=[1000], z=[500], v0=2000)
     >>> round(model.velocity.item(), -2)
     2500.0
     """
@@ -114,7 +120,7 @@ def stereotomography(
     outcome = inversion.invert(scaled, weight, cell, smoothing, int(iterations))
     across, down = (x - x0) / length, (z - z0) / length
     coverage, paths = _coverage(outcome, across, down), outcome.fit.paths
-    _report(outcome, inversion.independent(scaled[outcome.trust > 0.1]), coverage, (x0, z0), length)
+    _report(outcome, inversion.independent(scaled[outcome.trust > TRUSTED]), coverage, (x0, z0), length)
 
     def variable(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Variable:
         return xr.Variable(dims, values, {"long_name": long_name, "units": units})
@@ -205,7 +211,7 @@ def _table(picks: Any, v0: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _coverage(outcome: inversion.Outcome, x: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The length of trusted rays in a cell around each point, over the cell's height."""
-    field, trusted = outcome.field, outcome.trust > 0.1
+    field, trusted = outcome.field, outcome.trust > TRUSTED
     paths = outcome.fit.paths[trusted].reshape(-1, *outcome.fit.paths.shape[2:])
     legs = np.diff(paths, axis=1)
     edges, lengths = (field.x.points(3), field.z.points(3)), np.hypot(legs[..., 0], legs[..., 1]).ravel()
@@ -248,7 +254,7 @@ def _report(
             f"no smooth model fits these picks: they scatter by {outcome.scatter:.3g} nominal errors, where "
             "good picks give about 1. Do not trust the velocities; look for picks on multiples or noise."
         )
-    if (outliers := int((outcome.trust <= 0.1).sum())) > 0.15 * outcome.trust.size:
+    if (outliers := int((outcome.trust <= TRUSTED).sum())) > 0.15 * outcome.trust.size:
         warn(
             f"{outliers} of {outcome.trust.size} picks were set aside as outliers. If they line up (see "
             "plot.model_rays) they may be multiples, and others like them may have slowed the model."
@@ -263,7 +269,7 @@ def _report(
 
 
 def _single_horizon(outcome: inversion.Outcome) -> bool:
-    x, z = outcome.fit.pairs[outcome.trust > 0.1, :2].T
+    x, z = outcome.fit.pairs[outcome.trust > TRUSTED, :2].T
     depths = pd.Series(z).groupby(np.floor(x / 0.25))
     return bool(np.mean(depths.max() - depths.min() < 0.25 * depths.max()) > 0.75)
 
@@ -272,7 +278,6 @@ def _map_coordinates(picks: Any, x: np.ndarray) -> dict[str, tuple[str, np.ndarr
     """``easting`` and ``northing`` of `x`, where the picks come from a line on the map."""
     if not all(name in picks for name in ("cmp", "easting", "northing")) or np.ptp(picks["cmp"]) == 0:
         return {}
-    return {
-        name: ("x", np.polynomial.Polynomial.fit(picks["cmp"], picks[name], 1)(x))
-        for name in ("easting", "northing")
-    }
+    places = {name: ("cmp", np.asarray(picks[name], np.float64)) for name in matching.MAP}
+    line = xr.Dataset(coords={"cmp": np.asarray(picks["cmp"], np.float64), **places})
+    return matching.map_coordinates(line, "x", x)

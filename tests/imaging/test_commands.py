@@ -8,7 +8,7 @@ import daskseis as ds
 from daskseis.cli import main
 from daskseis.errors import DaskseisError
 from daskseis.plot import imaging as draw
-from tests.imaging.cases import on_map, plane, rolling
+from tests.imaging.cases import on_map, plane, records, rolling
 
 
 @pytest.fixture(scope="module")
@@ -39,12 +39,12 @@ def test_from_records_to_images(run, tmp_path):
     assert {path.stem for path in tmp_path.glob("*.png")} == {"stack", "time", "depth"}
 
 
-def test_depth_goes_to_segy_as_milliseconds(run):
+def test_depth_goes_to_segy(run):
     assert (
         run("migrate line.sgy --velocity 0.3=2000 --z 100:400:5 --x 300:500:50 --out depth.sgy").exit_code
         == 0
     )
-    np.testing.assert_allclose(ds.open_survey("depth.sgy").idxmax("time"), 0.3)
+    np.testing.assert_allclose(ds.open_survey("depth.sgy").idxmax("z"), 300)
 
 
 def test_a_dry_run_writes_nothing(run, tmp_path):
@@ -89,3 +89,37 @@ def test_pictures(survey):
     ):
         with pytest.raises(DaskseisError):
             picture(survey)
+
+
+def test_rms_velocities_start_at_the_ground(run, survey):
+    high = survey.assign_coords(source_z=survey.source_z - 850, receiver_z=survey.receiver_z - 850)
+    ds.write_segy(high, "high.sgy")
+    # Started at z = 0, the model would be 1,800 m/s all the way down to the reflector.
+    result = run("migrate high.sgy --velocity 0.05=1800,0.3=2000 --z=-650:-450:5 --x 400 --out d.nc")
+    assert result.exit_code == 0, result.output
+    assert ds.load("d.nc").compute().idxmax("z").item() == pytest.approx(-550, abs=5)
+
+
+def test_stack_writes_all_its_statics_and_migrate_takes_them(run, tmp_path):
+    x = 20.0 * np.arange(44)
+    hills = x - 1j * (100 + 12 * np.sin(x / 50))
+
+    def vertical(s, r):
+        return (np.hypot(600, (r - s).real) - 200 - s.imag - r.imag) / 2000
+
+    line = records(hills[:20], [hills[n + 1 : n + 25] for n in range(20)], [vertical], count=130)
+    ds.write_segy(ds.shift(line, 0.006 * (line.shot == 9)), "hills.sgy")
+    stack = "stack hills.sgy --bin-size 10 --velocity 2000 --max-static 0.008"
+    result = run(f"{stack} --datum 100 --replacement-velocity 2000 --out s.nc")
+    assert result.exit_code == 0, result.output
+    statics = ds.load("s.statics.nc").compute()
+    expected = (line.source_z + line.receiver_z + 200) / 2000 - 0.006 * (line.shot == 9)
+    np.testing.assert_allclose(statics.static, expected, atol=0.0012)
+    assert statics.datum == 100
+    result = run(
+        "migrate hills.sgy --velocity 2000 --statics s.statics.nc --z 100:300:5 --x 300:400:20 --out d.nc"
+    )
+    assert result.exit_code == 0, result.output
+    assert (ds.load("d.nc").compute().idxmax("z") == 200).all()
+    assert "Change --out" in run(f"{stack} --statics s.statics.nc --out s.nc --overwrite").output
+    assert "Give --datum" in run("stack hills.sgy --bin-size 10 --velocity 900 --out flat.nc").output

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,3 +86,16 @@ def test_bad_input_is_refused(crs):
     ]:
         with pytest.raises(DaskseisError, match=message):
             ds.pick_events(given, **options)
+
+
+def test_events_too_fast_for_rock_or_without_moveout_are_left_out(crs):
+    def deep_picks(factor, **options):
+        faster = crs.assign(r_nip=crs.r_nip.where(crs.time < 0.4, factor**2 * crs.r_nip))
+        with warnings.catch_warnings(action="ignore"):
+            return (ds.pick_events(faster, **options).t0 > 0.4).sum()
+
+    assert deep_picks(1) > 20
+    assert deep_picks(1, max_velocity=1500) == 0
+    assert deep_picks(4) == 0
+    assert deep_picks(4, max_velocity=1e5) > 0
+    assert deep_picks(14, max_velocity=1e5) == 0

@@ -10,10 +10,7 @@ from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.imaging_options import Velocity, read_velocity
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
-from daskseis.cli.values import Range
-
-# SEG-Y has no depth axis. By custom, a metre is written as a millisecond.
-_SECONDS_PER_METRE = 1e-3
+from daskseis.cli.values import Numbers, Range
 
 
 @click.command("migrate")
@@ -28,7 +25,18 @@ _SECONDS_PER_METRE = 1e-3
     "--x", type=Range(), help="Distances along the line.  [default: the stations', at the step of --z]"
 )
 @click.option("--offset", type=Range(), help="Centres of offset classes, for common-image gathers.")
-@click.option("--aperture", type=float, help="Metres that a trace reaches from its midpoint.  [default: all]")
+@click.option(
+    "--velocity-limits",
+    type=Numbers("LOW,HIGH"),
+    help="Bounds on the interval velocities made from RMS velocities, in m/s.",
+)
+@click.option(
+    "--aperture",
+    "--midpoint-aperture",
+    "aperture",
+    type=float,
+    help="Metres that a trace reaches from its midpoint.  [default: all]",
+)
 @click.option("--stretch-mute", type=float, help="Largest wide-angle stretch, in depth.  [default: 1]")
 @click.option(
     "--antialias/--no-antialias", default=True, show_default=True, help="Filter steep operator dips."
@@ -48,13 +56,17 @@ def command(
 ) -> None:
     """Migrate a stack in time, or records in depth (Kirchhoff).
 
-    Without --z, FILES is a stacked section. With --z, FILES are shot records or a section, and RMS velocities
-    are converted to depth by Dix's formula. Writes the image to --out (.zarr, .nc or .sgy), and a picture
-    beside it. In SEG-Y, a millisecond stands for a metre of depth.
+    Without --z, FILES is a stacked section. With --z, FILES are shot records or a section. Depths count down
+    from elevation zero, so ground at 350 m is at z = -350. Writes the image to --out (.zarr, .nc or .sgy),
+    and a picture beside it. In SEG-Y, a millisecond stands for a metre of depth.
+
+    RMS velocities are converted to depth from the ground, or from the datum that they were picked on. Those
+    that daskseis stack picked are inverted with their errors, and the model goes to NAME.model.nc.
 
     \b
     daskseis migrate stack.zarr --velocity stack.velocity.nc --out time.sgy
     daskseis migrate line.sgy --velocity model.nc --z 0:1500:5 --offset 50:950:100 --out depth.zarr
+    daskseis migrate line.sgy --velocity stack.velocity.nc --statics stack.statics.nc --z 0:1500:5 --out z.nc
     """
     given = {name: value for name, value in depth_options.items() if value is not None}
     segy = job.out.suffix.lower() in (".sgy", ".segy")
@@ -69,12 +81,15 @@ def command(
 
     import matplotlib.pyplot as plt
 
-    from daskseis import imaging
+    from daskseis import imaging, io
+    from daskseis.cli import depth_model
     from daskseis.plot import canvas
     from daskseis.plot import imaging as draw
 
     picture = job.beside(".png")
-    velocity, traces = read_velocity(velocity), _open(files)
+    velocity, traces, model = read_velocity(velocity), _open(files), None
+    if (limits := given.pop("velocity_limits", None)) and not depth_model.is_rms(velocity):
+        raise click.UsageError("--velocity-limits is for RMS velocities, and --velocity is not one.")
     options: dict[str, Any] = {"aperture": aperture, "antialias": antialias}
     if z is None:
         if traces.sizes.get("receiver", 1) > 1:
@@ -85,25 +100,45 @@ def command(
             raise click.UsageError("--velocity is a depth model. Give --z too.")
         image = job.write(imaging.migrate_time(cleaning.apply(traces), velocity, **options))
     else:
-        stations = _stations(traces)
-        given.setdefault("x", _default_x(stations, z[1] - z[0]))
-        model = _depth_model(velocity, stations, given["x"], z)
-        image = imaging.migrate_depth(cleaning.apply(traces), model, z=z, **given, **options)
-        if segy:
-            image = image.rename(x="cmp", z="time").assign_coords(time=image["z"].values * _SECONDS_PER_METRE)
-            image.attrs["history"] += "\nDEPTH SECTION: one millisecond stands for one metre"
+        traces = cleaning.apply(traces)
+        stations = depth_model.Stations.of(traces)
+        given["x"] = given["x"] if "x" in given else stations.default_x(z[1] - z[0])
+        if depth_model.is_rms(velocity):
+            velocity = depth_model.from_rms(velocity, stations, given["x"], z, limits=limits)
+            if "z_error" in velocity.coords:
+                model, model_path = velocity, job.beside(".model.nc")
+        image = imaging.migrate_depth(traces, velocity, z=z, **given, **options)
         image = job.write(image)
-        if segy:
-            image = image.rename(cmp="x").drop_vars("time").rename(time="z").assign_coords(x=given["x"], z=z)
 
-    rows = 1 + ("offset" in image.dims)
-    figure, axes = plt.subplots(rows, figsize=(11, 5.5 * rows), layout="constrained", squeeze=False)
-    draw.section(image, axes[0, 0])
-    if "offset" in image.dims:
-        draw.image_gathers(image, axes[1, 0])
+    panels = [(draw.section, image)] + [(draw.image_gathers, image)] * ("offset" in image.dims)
+    if model is not None:
+        io.save(model, model_path, overwrite=True)
+        panels.append((draw.velocity_field, model))  # type: ignore[arg-type]
+    figure, axes = plt.subplots(
+        len(panels), figsize=(11, 5.5 * len(panels)), layout="constrained", squeeze=False
+    )
+    for (panel, array), ax in zip(panels, axes[:, 0], strict=True):
+        panel(array, ax)
     canvas.save(figure, picture)
     shape = ", ".join(f"{dim}: {size}" for dim, size in image.sizes.items())
     click.echo(f"{'Time' if z is None else 'Depth'} image ({shape}): {job.out}, {picture}")
+    if model is not None:
+        click.echo(f"{_describe(model)}: {model_path}")
+
+
+def _describe(model: Any) -> str:
+    """What the picks say of an inverted model, and how deep."""
+    from daskseis.imaging.dix import ERROR, UNCONSTRAINED
+
+    known = (model[ERROR] < UNCONSTRAINED * model).mean("x") > 0.5
+    if not known.any():
+        return f"The picks fix no interval velocity to {UNCONSTRAINED:.0%}, so do not trust the depths"
+    deepest = model["z"][known].max().item()
+    return (
+        f"Interval velocity {model.min().item():.4g} to {model.max().item():.4g} m/s. The picks constrain it "
+        f"down to z = {deepest:g} m, where depths have a standard error of "
+        f"{model['z_error'].sel(z=deepest).median().item():.2g} m"
+    )
 
 
 def _open(files: SurveyFiles) -> Any:
@@ -117,49 +152,3 @@ def _open(files: SurveyFiles) -> Any:
         if set(stored.dims) == {"cmp", "time"}:
             return stored
     return files.open()
-
-
-def _stations(traces: Any) -> Any:
-    """The least and greatest x and z of the live stations, as rows."""
-    import numpy as np
-
-    from daskseis.imaging.depth_layout import station_places
-    from daskseis.imaging.depth_migration import on_line
-
-    survey, line = on_line(traces)
-    points = np.concatenate([end[survey["live"].values] for end in station_places(survey, line)])[:, ::2]
-    return np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
-
-
-def _default_x(stations: Any, step: float) -> Any:
-    import numpy as np
-
-    first, last = np.rint(stations[0] / step)
-    if first == last:
-        raise click.UsageError("the stations are all at one x, so say where the image lies with --x.")
-    return step * np.arange(first, last + 1)
-
-
-def _depth_model(velocity: Any, stations: Any, x: Any, z: list[float]) -> Any:
-    """`velocity` as a model that covers stations and image, if it is not one already."""
-    import numpy as np
-    import xarray as xr
-
-    from daskseis import imaging
-
-    if isinstance(velocity, dict):
-        velocity = xr.DataArray(list(velocity.values()), coords={"time": list(velocity)})
-    if "time" not in getattr(velocity, "dims", ()):
-        return velocity
-    step = z[1] - z[0]
-    depths = np.arange(min(z[0], stations[1, 0]), max(z[-1], stations[1, 1]) + step, step)
-    if "cmp" not in velocity.dims:
-        return imaging.interval_velocity(velocity, z=depths)
-    ends, cmp = (min(x[0], stations[0, 0]), max(x[-1], stations[0, 1])), velocity["cmp"].values
-    # Midpoints stop half a spread short of the stations, but a field from another line is a mistake.
-    if min(ends[1], cmp.max()) - max(ends[0], cmp.min()) < 0.4 * np.ptp(stations[0]):
-        raise click.UsageError(
-            f"--velocity covers x from {cmp.min():g} to {cmp.max():g} m, but the stations lie from "
-            f"{stations[0, 0]:g} to {stations[0, 1]:g} m."
-        )
-    return imaging.interval_velocity(velocity, x=np.union1d(cmp, ends), z=depths)

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
-from daskseis.cli.values import Numbers, Range
+from daskseis.cli.values import Range
 from daskseis.errors import DaskseisError
 
 if TYPE_CHECKING:
@@ -23,11 +24,10 @@ _POSITIVE.name = "number"
 @click.option("--x", type=Range(), help="Metres along the line.  [default: the whole line]")
 @click.option("--z", type=Range(), help="Depths in metres.  [default: to below the deepest pick]")
 @click.option("--bin-size", type=_POSITIVE, help="Midpoint bins, m.  [default: half the receiver interval]")
-@click.option("--mute", type=Numbers("V,DELAY", optional=1), help="Zero all before DELAY + distance / V.")
-@click.option("--band", type=Numbers("F1,F2,F3,F4"), help="Corners of an Ormsby band-pass, in Hz.")
 @click.option("--midpoint-aperture", type=_POSITIVE, help="For the CRS stack, m.  [default: a Fresnel zone]")
 @click.option("--offset-aperture", type=_POSITIVE, help="For the CRS stack, m.  [default: 1.2 v0 time]")
 @click.option("--min-velocity", type=_POSITIVE, help="Lowest stacking velocity, m/s.  [default: 0.7 v0]")
+@click.option("--max-velocity", type=_POSITIVE, help="Of a pick, dip aside, m/s.  [default: 7500]")
 @click.option("--min-coherence", type=click.FloatRange(0, 1), help="For a pick.  [default: from the noise]")
 @click.option("--cell-size", type=_POSITIVE, help="Of the finest splines, m.  [default: 1/14 of the depth]")
 @click.option(
@@ -37,6 +37,7 @@ _POSITIVE.name = "number"
     "--iterations", type=click.IntRange(min=1), default=15, show_default=True, help="Most on each grid."
 )
 @click.option("--offset", type=Range(), help="Offset classes of the image gathers, m.  [default: 8 classes]")
+@cleaning_options()
 @survey_input
 @heavy
 def command(
@@ -44,16 +45,15 @@ def command(
     job: Job,
     v0: float,
     bin_size: float | None,
-    mute: tuple[float, ...] | None,
-    band: tuple[float, ...] | None,
+    cleaning: Cleaning,
     **options: Any,
 ) -> None:
     """Build a depth velocity model and a depth image, with no hand picking.
 
     It makes a CRS stack, picks its events, inverts them by stereotomography, and migrates the records. --out
     (NAME.zarr or NAME.nc) gets the velocity, ray coverage, misfit, image and image gathers. Beside it go
-    NAME.png, the picks in NAME.csv, and the CRS stack and attributes in NAME.crs.zarr. Statics must have
-    been applied. A dry run estimates the CRS stack only.
+    NAME.png, the picks in NAME.csv, and the CRS stack and attributes in NAME.crs.zarr. The stations must be
+    on a flat datum: on hills, give --statics or --datum. A dry run estimates the CRS stack only.
 
     \b
     daskseis tomography line.sgy --v0 2000 --out model.zarr
@@ -68,23 +68,20 @@ def command(
     from daskseis.io.tables import write_csv
     from daskseis.plot import canvas, tomography
     from daskseis.tomography.defaults import SurfaceLine
+    from daskseis.tomography.stereo import TRUSTED
 
     def given(*names: str) -> dict[str, Any]:
         return {name: options[name] for name in names}
 
     picture, table = job.beside(".png"), job.beside(".csv")
-    survey = files.open()
+    survey = cleaning.apply(files.open(), mute_first=True)
     line = SurfaceLine.of(survey)
-    if mute:
-        survey = ds.mute(survey, velocity=mute[0], delay=sum(mute[1:]))
-    if band:
-        survey = ds.bandpass(survey, band)
     gathers = ds.cmp_gathers(survey, bin_size=bin_size or line.bin_size, line="straight")
     crs = ds.crs_stack(gathers, v0=v0, **given("midpoint_aperture", "offset_aperture", "min_velocity"))
     if job.dry_run:
         job.write(crs)
     crs = cluster.store(crs, job.out.with_name(f"{job.out.stem}.crs.zarr"), overwrite=job.overwrite).compute()
-    picks = ds.pick_events(crs, **given("min_coherence"))
+    picks = ds.pick_events(crs, **given("min_coherence", "max_velocity"))
 
     # Migration needs a velocity under every station, whatever part of the line is imaged.
     whole = line.grid(crs, picks)
@@ -107,7 +104,7 @@ def command(
     covered = result["velocity"].where(result["coverage"] > 0)
     verdict = "converged" if model.attrs["converged"] else "NOT CONVERGED"
     click.echo(
-        f"{len(picks)} picks, {int((result['weight'] <= 0.1).sum())} of them outliers. Misfit "
+        f"{len(picks)} picks, {int((result['weight'] <= TRUSTED).sum())} of them outliers. Misfit "
         f"{float(model['misfit'][0]):.2g} to {float(model['misfit'][-1]):.2g} in "
         f"{model.sizes['iteration'] - 1} iterations: {verdict}.\n"
         f"Velocity {float(covered.min()):.4g} to {float(covered.max()):.4g} m/s where rays pass, which is "
