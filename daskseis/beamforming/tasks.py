@@ -41,6 +41,8 @@ class Beam:
     axes: dict[str, np.ndarray]
     shots: str
     dims: tuple[str, ...]
+    stations: Any
+    """The survey's coordinates."""
     name: str = ""
     """That of the array which `measure` made."""
 
@@ -76,13 +78,15 @@ class Beam:
         """The sums (part, velocity, x, y, z) for these shots and velocities. The last part is the weight."""
         part = replace(self, medium=self.medium.isel(velocity=velocities, missing_dims="ignore"))
         if len(shots) < len(self.sources):
-            runs = np.split(shots, np.flatnonzero(np.diff(shots) > 1) + 1)
-            samples = np.concatenate([self.samples[run[0] : run[-1] + 1] for run in runs])
-            part = replace(
-                part, samples=samples, sources=self.sources[shots], receivers=self.receivers[shots]
-            )
+            tables = {"sources": self.sources[shots], "receivers": self.receivers[shots]}
+            part = replace(part, samples=self.samples_of(shots), **tables)  # type: ignore[arg-type]
         parts = self.steering.parts if self.shots == "coherent" else 1
         return part._sum(("part", *GRID), _with_weight, {"part": parts + 1, "velocity": len(velocities)})
+
+    def samples_of(self, shots: np.ndarray) -> Any:
+        """The samples of these shots, which are in rising order."""
+        runs = np.split(shots, np.flatnonzero(np.diff(shots) > 1) + 1)
+        return np.concatenate([self.samples[run[0] : run[-1] + 1] for run in runs])
 
     def measure_of(self, sums: Any) -> Any:
         """The `measure`, from lazy `sums` of all shots and velocities."""
@@ -135,11 +139,11 @@ class Beam:
         # A prepared trace is up to four times its size, and its transform as large again.
         traces = max(1, int(min(call / per_trace, room / (2 * samples))))
         if (together := getattr(steering, "shots_at_once", 1)) > 1:
-            traces = max(traces, int(min(together * receivers, 4 * room / samples)))
+            traces = max(traces, int(min(together * receivers, 5 * room / (2 * samples))))
         if self.shots == "keep":
             traces = min(traces, receivers * max(1, int(room // (tile * velocities))))
         seconds = min(max(call, total / _FOR_A_CLUSTER), _LONGEST_TASK)
-        if count_of_tiles == 1 and traces >= shots * receivers and total > _SHORTEST_TASK / 2:
+        if count_of_tiles == together == 1 and traces >= shots * receivers and total > _SHORTEST_TASK / 2:
             tiles["x"] = blocks.even_chunks(lengths["x"], (lengths["x"] + 1) // 2)  # These need no adding up.
         if (tasks := max(total / seconds, count_of_tiles)) > _MOST_TASKS:
             raise DaskseisError(
@@ -166,7 +170,8 @@ def sum_over_blocks(
 ) -> Any:
     """The measure, as a bare array with axes `dims`."""
     samples = survey.data if blocks.is_lazy(survey) else survey.values
-    return Beam(steering, samples, frame.sources, frame.receivers, medium, frame.axes, shots, dims).measure()
+    tables = frame.sources, frame.receivers
+    return Beam(steering, samples, *tables, medium, frame.axes, shots, dims, survey.coords).measure()
 
 
 def _with_weight(sums: np.ndarray, weight: np.ndarray) -> np.ndarray:

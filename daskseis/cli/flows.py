@@ -22,8 +22,8 @@ from daskseis.cli.values import Range
 from daskseis.cluster import formats
 from daskseis.configuration import Table
 from daskseis.errors import DaskseisError
-from daskseis.io.outputs import replacing
-from daskseis.io.stores import is_store
+from daskseis.io.finding import is_saved
+from daskseis.io.locations import Location
 from daskseis.io.tables import write_csv
 
 _OWN_KEYS = ("call", "name", "from", "out")
@@ -60,7 +60,8 @@ class Step:
     source: Use | None
     parameters: dict[str, Any]
     gives: str = "array"
-    out: Path | None = None
+    out: Any = None
+    """A `Path`, or a `Location` for a URL."""
 
     @property
     def uses(self) -> set[int]:
@@ -131,6 +132,14 @@ def _path(folder: Path, text: str) -> str:
     return text if "://" in text else os.path.join(folder, os.path.expanduser(text.replace("\\", "/")))
 
 
+def _paths(folder: Path, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _paths(folder, each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_paths(folder, each) for each in value]
+    return _path(folder, value) if isinstance(value, str) else value
+
+
 def _input(table: Table, folder: Path) -> Step:
     options = list(inspect.signature(io.open_survey).parameters)[1:]
     table.check(("files", "name", *options), ("files",))
@@ -147,9 +156,9 @@ def _input(table: Table, folder: Path) -> Step:
         for each, path, pattern in zip(listed, paths, patterns, strict=True)
     ]
     given = {key: table[key] for key in options if key in table}
-    if isinstance(given.get("geometry"), str):
-        given["geometry"] = _path(folder, given["geometry"])
-    if len(paths) == 1 and not given and is_store(paths[0]):
+    if "geometry" in given:
+        given["geometry"] = _paths(folder, given["geometry"])
+    if len(paths) == 1 and not given and is_saved(paths[0]):
         return Step(table, "the input", io.load, None, {"path": paths[0]})
     return Step(table, "the input", io.open_survey, None, {"paths": paths, **_plain(given)})
 
@@ -181,7 +190,10 @@ def _step(table: Table, folder: Path, names: dict[str, int], last: int, earlier:
         )
     returned = str(inspect.signature(function).return_annotation)
     gives = "picture" if name.startswith("plot.") else "table" if "DataFrame" in returned else "array"
-    out = Path(_path(folder, _text(table, "out"))).resolve() if "out" in table else None
+    out: Any = Location.of(_path(folder, _text(table, "out"))) if "out" in table else None
+    if out and out.remote and formats.of(out) != "zarr":
+        raise table.error(f"only a Zarr store can be written to a URL, not {out.name}.", "out")
+    out = out if out is None or out.remote else Path(out)
     if out and not (formats.of(out) if gives == "array" else out.suffix.lower() in _ENDINGS[gives]):
         raise table.error(
             f"the output of {name} must end in {' or '.join(_ENDINGS[gives])}, not {out.name}.", "out"
@@ -274,9 +286,6 @@ def write_side_file(result: Any, path: Path) -> None:
     if isinstance(result, pd.DataFrame):
         write_csv(result, path, overwrite=True)
         return
-    import matplotlib.pyplot as plt
+    from daskseis.plot import canvas
 
-    figure = result.get_figure(root=True)
-    with replacing(path, overwrite=True) as partial:
-        figure.savefig(partial, dpi=110, format=path.suffix[1:].lower())
-    plt.close(figure)
+    canvas.save(result, path)

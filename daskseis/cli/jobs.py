@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import hashlib
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,47 +19,102 @@ if TYPE_CHECKING:
 
 
 class Job:
-    """One run of a heavy command. Inside the command, Dask computes wherever the options say."""
+    """One run of a heavy command. Inside the command, Dask computes wherever the options say.
 
-    def __init__(self, out: Path, overwrite: bool = False, dry_run: bool = False) -> None:
+    `out` is a `Path`; or, for a URL, a `Location`, which has the same ``name``, ``suffix`` and ``exists``.
+    """
+
+    def __init__(self, out: Any, overwrite: bool = False, dry_run: bool = False) -> None:
         self.out, self.overwrite, self.dry_run = out, overwrite, dry_run
         self._output: Output | None = None
+        self._dashboard: str | None = None
+        self._stack = contextlib.ExitStack()
 
     @contextlib.contextmanager
-    def running(self, command: str, place: Place) -> Iterator[None]:
+    def running(self, place: Place) -> Iterator[None]:
         """Hold the output, and compute at `place`, until the command is done."""
         from daskseis.cluster.outputs import Output
 
-        self._output = output = Output(self.out, self.overwrite, command)
+        self._output = output = Output(self.out, self.overwrite, command=True)
+        self._dashboard = place.dashboard
         output.check()
-        with contextlib.nullcontext() if self.dry_run else output, place.entered(output.block_size):
+        with contextlib.nullcontext() if self.dry_run else output, place.entered(output), self._stack:
             yield
 
-    def _current(self) -> Output:
+    @property
+    def output(self) -> Output:
+        """What writes the result."""
         from daskseis.cluster.outputs import Output
 
         return self._output or Output(self.out, self.overwrite)
 
+    @property
+    def growth(self) -> dict[str, Any]:
+        """What the output records of its growth; empty if it is not a sweep that grows."""
+        from daskseis.cluster.checkpoint import Checkpoint
+
+        return Checkpoint.of(self.output.path).record.get("growth", {})
+
+    def grown_from(self, names: Iterable[str]) -> set[str]:
+        """Those of these files whose shots the output holds."""
+        from daskseis.io.locations import Location
+
+        held = set(self.growth.get("files", ()))
+        return {name for name in names if str(Location.of(name)) in held}
+
     def beside(self, suffix: str) -> Path:
-        """A file next to the output, such as NAME.png. Ask before computing: one that exists is refused."""
-        path = self.out.with_name(self.out.stem + suffix)
-        self._current().claim(path)
+        """A file next to the output, such as NAME.png. Ask before computing: one that exists is refused.
+
+        For an output at a URL it is in the current folder, and is copied there when the command ends.
+        """
+        name = self.out.stem + suffix
+        path = Path(name) if self.output.path.remote else self.out.with_name(name)
+        self.output.claim(path)
         return path
 
-    def write(self, result: Any) -> Any:
+    def require_room(self, size: int) -> None:
+        """Refuse an output of this many bytes if its disk lacks the room."""
+        self.output.require_room(size)
+
+    def write(self, result: Any, *growth: Any) -> Any:
         """Compute a lazy DataArray or Dataset into the output, with progress, and return it read back.
 
-        It computes only what an earlier run left undone. With --dry-run it prints an estimate instead, and
-        ends the command.
+        It computes only what an earlier run left undone; None stands for what the output holds. With
+        --dry-run it prints an estimate instead, and ends the command.
         """
         from daskseis.cluster import store
 
         if self.dry_run:
-            click.echo(self._current().estimate(result))
+            click.echo(
+                "Nothing is to be computed." if result is None else self.output.estimate(result, *growth)
+            )
             raise click.exceptions.Exit
         if self._output is None:
             return store(result, self.out, overwrite=self.overwrite)
-        return self._output.write(result)
+        return self._output.reopen() if result is None else self._output.write(result, *growth)
+
+    def serve_page(self) -> None:
+        """Have a page even without a cluster."""
+        from daskseis.cluster import connection, dashboard
+
+        if (display := self.output.display).page is None:
+            page = dashboard.OwnPage(*connection.dashboard_address(self._dashboard))
+            display.page = self._stack.enter_context(contextlib.closing(page))
+            click.echo(f"Dashboard: {page.link}", err=True)
+
+    def idle(self, note: str) -> None:
+        """Tell the page, and `daskseis status`, that the job is waiting for files."""
+        from daskseis.cluster import progress
+        from daskseis.cluster.checkpoint import Checkpoint
+
+        output = self.output
+        now, preview = progress.Status(str(output.path), "", 0, 0, 0), None
+        if (checkpoint := Checkpoint.of(output.path)).record:
+            now, preview = progress.look(output.path)
+        now = replace(now, state="watching", note=note, dashboard=output.display.page.link)
+        output.display.post(now, preview)
+        if checkpoint.complete:
+            progress.save_status(checkpoint, now)
 
 
 @dataclass(frozen=True)
@@ -75,44 +129,56 @@ class Place:
     tls_ca_file: Path | None = None
     tls_cert: Path | None = None
     tls_key: Path | None = None
+    watch: bool | None = None
+    """Whether the command watches a folder, and so has a page in any case."""
 
     def __post_init__(self) -> None:
         given = {f"--{f.name.replace('_', '-')}" for f in fields(self) if getattr(self, f.name) is not None}
         if len(places := sorted(given & {"--workers", "--scheduler", "--scheduler-file"})) > 1:
             raise click.UsageError(f"{' and '.join(places)} each name a cluster. Give one.")
         for option in sorted(given):
-            if option in ("--memory-limit", "--dashboard") and self.workers is None:
+            watching = option == "--dashboard" and self.watch and not (self.scheduler or self.scheduler_file)
+            if option in ("--memory-limit", "--dashboard") and self.workers is None and not watching:
                 raise click.UsageError(f"{option} is for a local cluster. Give --workers too.")
             if option.startswith("--tls") and not (self.scheduler or self.scheduler_file):
                 raise click.UsageError(f"{option} is for a cluster that is running. Give --scheduler too.")
 
     @contextlib.contextmanager
-    def entered(self, block_size: int | None) -> Iterator[None]:
-        """Make Dask compute here, in blocks of `block_size` or else of a size that suits the workers."""
+    def entered(self, *outputs: Output) -> Iterator[None]:
+        """Make Dask compute here, in blocks of the first output's size, or one that suits the workers."""
         import dask
 
+        from daskseis.cluster.checkpoint import Checkpoint
         from daskseis.graphs import blocks
 
         with contextlib.ExitStack() as stack:
+            settings: dict[str, Any] = {"array.rechunk.method": "tasks"}
             if self.workers or self.scheduler or self.scheduler_file:
-                self._connect(stack)
-            if block_size and block_size > 2 * blocks.block_bytes():
+                # What a command computes before and after its job is brief, and goes ahead of long jobs.
+                settings["scheduler"] = functools.partial(self._connect(stack, outputs).get, priority=1)
+            record = Checkpoint.of(outputs[0].path).record if outputs else {}
+            suits = blocks.block_bytes()
+            size = record.get("block_size", suits)
+            if (
+                record.get("closed")
+                and outputs[0].overwrite
+                and (size > suits or dask.config.get("daskseis.block-size", None))
+            ):
+                size = suits
+            if size > 2 * suits:
                 warn("the job was begun with more memory per thread, so these workers may run short.")
             # A result's name follows its chunks, and must not change with the cluster or as workers join.
-            fixed = {
-                "daskseis.block-size": block_size or blocks.block_bytes(),
-                "array.rechunk.method": "tasks",
-            }
-            stack.enter_context(dask.config.set(fixed))
+            stack.enter_context(dask.config.set(settings | {"daskseis.block-size": size}))
             try:
                 yield
             except KeyboardInterrupt:
-                click.echo("Finished blocks are kept. Run the same command again to resume.", err=True)
+                click.echo("What is finished is kept. Run the same command again to resume.", err=True)
                 raise
 
-    def _connect(self, stack: contextlib.ExitStack) -> None:
+    def _connect(self, stack: contextlib.ExitStack, outputs: Iterable[Output]) -> Any:
         from daskseis.cluster import connection
         from daskseis.cluster.dashboard import Page
+        from daskseis.cluster.progress import Status
         from daskseis.cluster.workers import Workers
 
         if self.workers:
@@ -122,9 +188,21 @@ class Place:
             is_file = self.scheduler is None or name.endswith(".json") or os.path.isfile(name)
             cluster = connection.remote(name, is_file, (self.tls_ca_file, self.tls_cert, self.tls_key))
         client = stack.enter_context(cluster)
-        Workers(client, {}, functools.partial(click.echo, err=True))  # Waits for one, and checks versions.
-        if link := Page(client).link:
-            click.echo(f"Dashboard: {link}  (Dask's own: {client.dashboard_link})", err=True)
+        waiting = not Workers(client, {}).size  # This checks the versions, and installs the page.
+        page = Page(client)
+        if page.link:
+            click.echo(f"Dashboard: {page.link}  (Dask's own: {client.dashboard_link})", err=True)
+        note = "Waiting for workers to join the cluster." * waiting
+        if waiting:
+            click.echo(note, err=True)
+        for output in outputs:
+            output.display.page = page
+            if output.is_locked:
+                output.display.post(
+                    Status(str(output.path), "waiting" if waiting else "running", 0, 0, 0, note=note), None
+                )
+                stack.callback(output.display.end, output.path)
+        return client
 
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -138,7 +216,9 @@ _OPTIONS = (
         help="Compute on N local processes, with a dashboard.  [default: this machine's threads]",
     ),
     click.option("--memory-limit", metavar="SIZE", help="Memory for each of the --workers, such as 4GB."),
-    click.option("--dashboard", metavar="[HOST:]PORT", help="For --workers.  [default: 127.0.0.1:8787]"),
+    click.option(
+        "--dashboard", metavar="[HOST:]PORT", help="For --workers or --watch.  [default: 127.0.0.1:8787]"
+    ),
     click.option(
         "--scheduler", metavar="ADDRESS", help="Compute on a running cluster, such as tls://head:8786."
     ),
@@ -156,7 +236,8 @@ def placed(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def command(**options: Any) -> None:
-        place = Place(**{each.name: options.pop(each.name) for each in fields(Place)})
+        given = {each.name: options.pop(each.name) for each in fields(Place) if each.name != "watch"}
+        place = Place(**given, watch=options.get("watch"))
         function(place=place, **options)
 
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), command)  # type: ignore[return-value]
@@ -168,15 +249,19 @@ def heavy(function: Callable[..., None]) -> Callable[..., None]:
     @click.option(
         "--out",
         required=True,
-        type=click.Path(path_type=Path),
-        help="Where the result goes. A job that was stopped resumes there.",
+        type=click.Path(),
+        help="Where the result goes; a Zarr store may be a URL. A job that was stopped resumes there.",
     )
     @placed
     @functools.wraps(function)
-    def command(out: Path, overwrite: bool, dry_run: bool, place: Place, **others: Any) -> None:
-        job = Job(out.expanduser(), overwrite, dry_run)
-        line = repr((function.__module__, sorted(others.items())))
-        with job.running(hashlib.sha256(line.encode(errors="replace")).hexdigest(), place):
+    def command(out: str, overwrite: bool, dry_run: bool, place: Place, **others: Any) -> None:
+        from daskseis.io.locations import Location
+
+        where = Location.of(out)
+        job = Job(
+            where if where.remote else Path(where if "://" in out else out).expanduser(), overwrite, dry_run
+        )
+        with job.running(place):
             function(job=job, **others)
 
     return command

@@ -1,146 +1,204 @@
-"""A store that is being filled: its lock, its records, and how it becomes the output.
+"""A store that is being filled: its records, and how it becomes a result.
 
-While a job runs, its Zarr store has no variables and is marked incomplete, so that nothing can take it for a
-result. All else is in one subgroup::
+While a job runs, its Zarr store is marked incomplete and its arrays have no metadata, so that nothing can
+take it for a result::
 
-    NAME.zarr/daskseis_job/zarr.json     the job: fingerprint, inputs, parameters
+    NAME.zarr/power/c/0/1/0                chunks, in their final places
+             /daskseis_job/zarr.json       the job: fingerprint, inputs, parameters
                           /progress.json, preview.npz
-                          /ID/result/    the arrays
-                          /ID/done/7     written once block 7 is safely on disk
+                          /ID/done/7       written once block 7 is safely stored
+                          /ID/sums/        partial sums of tiles that are under way
 
-At the end the arrays move up to the root, whose metadata is replaced last. Where the output is NetCDF or
-SEG-Y, or an earlier result must stay whole meanwhile, the store is NAME.EXT.partial instead. A kill between
-any two steps leaves a state that the next run carries on from.
+At the end the metadata is written, the root's last. Where the output is NetCDF or SEG-Y, or an earlier result
+must stay whole meanwhile, the store is NAME.EXT.partial instead. A kill between any two steps leaves a state
+that the next run carries on from.
 """
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
-import shutil
-import time
 import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
-import locket
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.storage import MemoryStore
 
-from daskseis.cluster.graph import Block, Piece
-from daskseis.errors import DaskseisError, warn
+import daskseis
+from daskseis.errors import DaskseisError
+from daskseis.graphs import blocks
 from daskseis.io import layout
+from daskseis.io.locations import Location
+from daskseis.io.stores import IDENTITY, JOB
 
-JOB = "daskseis_job"
 _METADATA = "zarr.json"
+_UNFINISHED = {layout.VERSION: layout.FORMAT_VERSION, layout.COMPLETE: False}
 
 
-def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
-    """Replace a small file in one step."""
-    partial = path.with_name(f"{path.name}.{os.getpid()}-{time.monotonic_ns()}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+@dataclass(frozen=True)
+class Piece:
+    """One chunk of one variable."""
+
+    variable: str
+    index: tuple[int, ...]
+    region: tuple[slice, ...]
+
+    @property
+    def file(self) -> str:
+        """Its name in the store."""
+        return "/".join([self.variable, "c", *map(str, self.index)])
 
 
-def read_json(path: Path) -> Any:
+@dataclass(frozen=True)
+class Block:
+    """The chunks of all variables that start at one position: what is stored, and resumed, in one go."""
+
+    number: int
+    pieces: tuple[Piece, ...]
+    nbytes: int
+
+
+def output_blocks(stored: xr.Dataset) -> list[Block]:
+    """The blocks of a Dataset's lazy variables. Velocity runs fastest, so that a map fills tile by tile."""
+    lazy = {str(name): each.variable for name, each in stored.data_vars.items() if blocks.is_lazy(each)}
+    dims = list(dict.fromkeys(dim for variable in lazy.values() for dim in variable.dims))
+    dims.sort(key=lambda dim: dim == "velocity")
+    found: dict[tuple[int, ...], list[tuple[Piece, int]]] = {}
+    for name, variable in lazy.items():
+        cuts = [blocks.slices(lengths) for lengths in variable.data.chunks]
+        for index in np.ndindex(variable.data.numblocks):
+            region = tuple(cut[number] for cut, number in zip(cuts, index, strict=True))
+            starts = {dim: part.start for dim, part in zip(variable.dims, region, strict=True)}
+            size = variable.dtype.itemsize * int(np.prod([part.stop - part.start for part in region]))
+            place = tuple(starts.get(dim, 0) for dim in dims)
+            found.setdefault(place, []).append((Piece(name, index, region), size))
+    return [
+        Block(number, tuple(piece for piece, _ in found[place]), sum(size for _, size in found[place]))
+        for number, place in enumerate(sorted(found))
+    ]
+
+
+def read_json(file: Location) -> Any:
     """A JSON file's content; None if it is absent or damaged."""
     try:
-        return json.loads(path.read_bytes())
-    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return json.loads(file.read() or b"")
+    except ValueError:
         return None
 
 
-def group_attributes(folder: Path) -> dict[str, Any]:
+def group_attributes(folder: Location) -> dict[str, Any]:
     """The attributes of a Zarr group; empty if there is none."""
     metadata = read_json(folder / _METADATA)
     return metadata.get("attributes", {}) if isinstance(metadata, dict) else {}
 
 
-def _write_group(folder: Path, attributes: dict[str, Any]) -> None:
-    folder.mkdir(exist_ok=True)
+def _write_group(folder: Location, attributes: dict[str, Any]) -> None:
+    folder.mkdir()
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    write_file(folder / _METADATA, json.dumps(metadata, indent=1).encode())
+    (folder / _METADATA).write(json.dumps(metadata, indent=1).encode())
 
 
-def _hidden(path: Path, ending: str) -> Path:
-    return path.with_name(f".{path.name}.{ending}")
+def discard(store: Location) -> None:
+    """Remove a store so that half of one is never taken for a result, or for someone else's files."""
+    old = store.with_name(f".{store.name}.old")
+    if not store.remote:
+        old.remove()
+        if store.exists():
+            os.rename(store, old)
+            old.remove()
+    elif names := store.stamps():
+        _write_group(store, _UNFINISHED)
+        for name in sorted(
+            {name.partition("/")[0] for name in names}, key=lambda n: (n == _METADATA, n != JOB)
+        ):
+            (store / name).remove()
 
 
-def discard(path: Path) -> None:
-    """Remove a store. It is renamed first, so that half of one is never found under its name."""
-    old = _hidden(path, "old")
-    shutil.rmtree(old, ignore_errors=True)
-    if path.exists():
-        path.rename(old)
-        shutil.rmtree(old, ignore_errors=True)
+def move(store: Location, target: Location) -> None:
+    """Put a finished store in the place of another. Object storage cannot rename, so there it is copied."""
+    discard(target)
+    if not store.remote:
+        return os.rename(store, target)
+    _write_group(target, _UNFINISHED)
+    store.copy_into(target, [name for name in store.stamps() if name != _METADATA])
+    store.copy_into(target, [_METADATA])
+    return discard(store)
 
 
-@contextlib.contextmanager
-def writer_lock(out: Path) -> Iterator[None]:
-    """Be the only writer of `out`. The system frees the lock however the process ends."""
-    path = _hidden(out, "lock")
-    lock = locket.lock_file(str(path), timeout=0)
-    for tries_left in range(10, -1, -1):  # `is_locked` holds it for an instant.
-        try:
-            lock.acquire()
-            break
-        except locket.LockError:
-            if not tries_left:
-                raise DaskseisError(
-                    f"another job is writing {out}. Wait for it, stop it, or write elsewhere; "
-                    "`daskseis status` shows how far it is."
-                ) from None
-            time.sleep(0.05)
-        except OSError as error:
-            if not path.exists():
-                raise DaskseisError(f"{out} cannot be written: {error.strerror}.") from None
-            warn(f"the file system of {out} has no locks, so a second job writing it would not be refused.")
-            lock = None
-            break
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):  # Windows keeps a file that is open.
-            path.unlink()
-        if lock is not None:
-            lock.release()
+@dataclass(frozen=True)
+class Stage:
+    """What a worker needs to write into a job's store."""
+
+    root: Location
+    job: str
+    arrays: dict[str, dict[str, Any]]
+    """For each variable, how Zarr encodes its chunks."""
+    version: str = daskseis.__version__
+
+    @property
+    def folder(self) -> Location:
+        """It bears the job's name, so a dead job's last tasks cannot touch the next."""
+        return self.root / JOB / self.job
+
+    def write(self, file: Location, data: Any) -> None:
+        """Write a file of the store, durably."""
+        if self.version != daskseis.__version__:
+            raise DaskseisError(f"a worker has daskseis {daskseis.__version__}, and the job {self.version}.")
+        if not (self.folder / "open").exists():
+            raise DaskseisError(
+                f"{self.root} cannot be seen from a worker, or was removed while the job ran."
+            )
+        file.write(data, through=self.folder)
 
 
-def is_locked(out: Path) -> bool | None:
-    """Whether a job is writing `out`; None if this user cannot tell."""
-    path = _hidden(out, "lock")
-    if not path.exists():
-        return False
-    try:
-        with locket.lock_file(str(path), timeout=0):
-            return False
-    except locket.LockError:
-        return True
-    except OSError:
-        return None
+def store_block(stage: Stage, block: Block, values: Sequence[Any]) -> None:
+    """Write a block's chunks and then, once they would outlast a power cut, its completion record."""
+    sizes = []
+    for piece, value in zip(block.pieces, values, strict=True):
+        shape = tuple(part.stop - part.start for part in piece.region)
+        if np.shape(value) != shape:
+            raise DaskseisError(f"a chunk of {piece.variable!r} has shape {np.shape(value)}, not {shape}.")
+        # Zarr would leave out a chunk of fill values, which could then not be told from a lost one.
+        files: dict[str, Any] = {}
+        options = stage.arrays[piece.variable] | {"config": {"write_empty_chunks": True}}
+        zarr.create_array(MemoryStore(files), shape=shape, **options)[...] = value
+        data = files["/".join(["c", *"0" * len(shape)])].to_bytes()
+        stage.write(stage.root / piece.file, data)
+        sizes.append(len(data))
+    stage.write(stage.folder / "done" / str(block.number), json.dumps(sizes).encode())
+
+
+def skeleton(stored: xr.Dataset) -> dict[str, Any]:
+    """The files of the store but for its lazy variables' chunks, by name."""
+    blank = {
+        name: each.variable.copy(data=da.empty(each.shape, dtype=each.dtype, chunks=each.chunks))
+        for name, each in stored.data_vars.items()
+        if each.chunks is not None
+    }
+    files: dict[str, Any] = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
+        stored.assign(blank).to_zarr(
+            MemoryStore(files), compute=False, consolidated=True, zarr_format=3, write_empty_chunks=True
+        )
+    return files
 
 
 class Checkpoint:
     """The store at `root` that a job fills."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Location) -> None:
         self.root = root
         self.folder = root / JOB
         self.record: dict[str, Any] = group_attributes(self.folder)
 
     @classmethod
-    def of(cls, out: Path) -> Checkpoint:
+    def of(cls, out: Location) -> Checkpoint:
         """The store of the latest job whose output is `out`, whether or not there has been one."""
         partial = out.with_name(f"{out.name}.partial")
         return cls(partial if partial.exists() or out.suffix.lower() != ".zarr" else out)
@@ -150,38 +208,32 @@ class Checkpoint:
         """Whether the arrays are in place."""
         return bool(group_attributes(self.root).get(layout.COMPLETE))
 
-    @property
-    def stage(self) -> Path:
-        """Where workers write. It bears the job's name, so a dead job's last tasks cannot touch the next."""
-        return self.folder / self.record["id"]
-
-    def create(self, stored: xr.Dataset, record: dict[str, Any]) -> None:
-        """Lay out an empty store for `stored`, with its coordinates, in place of whatever is there."""
-        new = _hidden(self.root, "new")
-        shutil.rmtree(new, ignore_errors=True)
+    def create(self, record: dict[str, Any]) -> None:
+        """Make an empty store, in place of whatever is there."""
+        new = self.root if self.root.remote else self.root.with_name(f".{self.root.name}.new")
+        discard(new)
         try:
-            _write_group(new, {layout.VERSION: layout.FORMAT_VERSION, layout.COMPLETE: False})
             _write_group(new / JOB, record)
-            stage = new / JOB / record["id"]
-            (stage / "done").mkdir(parents=True)
-            blank = {
-                name: each.variable.copy(data=da.empty(each.shape, dtype=each.dtype, chunks=each.chunks))
-                for name, each in stored.data_vars.items()
-                if each.chunks is not None
-            }
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
-                stored.assign(blank).to_zarr(
-                    stage / "result", compute=False, consolidated=True, zarr_format=3
-                )
-            for path in (stage / "result").rglob("*"):
-                if path.is_file():
-                    _flush(path)
-            discard(self.root)
-            new.rename(self.root)
+            _write_group(new, _UNFINISHED)
+            if new != self.root:
+                move(new, self.root)
         finally:
-            shutil.rmtree(new, ignore_errors=True)
+            if new != self.root:
+                new.remove()
         self.record = record
+
+    def stage(self, stored: xr.Dataset, files: dict[str, Any]) -> Stage:
+        """Let workers write the chunks that the `skeleton` lacks."""
+        lazy = (str(name) for name, each in stored.data_vars.items() if blocks.is_lazy(each))
+        opened = {
+            name: zarr.open_array(MemoryStore(files, read_only=True), path=name, mode="r") for name in lazy
+        }
+        parts = ("chunks", "dtype", "fill_value", "filters", "serializer", "compressors")
+        arrays = {name: {part: getattr(each, part) for part in parts} for name, each in opened.items()}
+        stage = Stage(self.root, self.record["id"], arrays)
+        stage.folder.mkdir()
+        (stage.folder / "open").write(b"", durable=False)
+        return stage
 
     def note(self, **changes: Any) -> None:
         """Change the job's record."""
@@ -191,73 +243,37 @@ class Checkpoint:
 
     def count(self) -> int:
         """How many blocks have a completion record."""
-        try:
-            return sum(name.isdigit() for name in os.listdir(self.stage / "done"))
-        except FileNotFoundError:
-            return self.record["blocks"] if self.complete or (self.stage / "whole").exists() else 0
+        done = self.folder / self.record["id"] / "done"
+        return self.record["blocks"] if self.complete else len(done.stamps())
 
-    def missing(self, blocks: list[Block]) -> list[Block]:
+    def missing(self, wanted: list[Block]) -> list[Block]:
         """The blocks without a completion record, or whose chunks are no longer as it says."""
-        if self.complete or (self.stage / "whole").exists():
-            return []
-        (self.stage / "done").mkdir(exist_ok=True)
-        recorded = set(os.listdir(self.stage / "done"))
-        return [b for b in blocks if str(b.number) not in recorded or not _is_stored(self.stage, b)]
+        files, done = self.root.stamps(), f"{JOB}/{self.record['id']}/done"
+        complete = self.complete
 
-    def read(self, block: Block) -> dict[str, np.ndarray]:
+        def is_stored(block: Block) -> bool:
+            sizes = [files.get(piece.file, (0,))[0] for piece in block.pieces]
+            record = f"{done}/{block.number}"
+            return all(sizes) if complete else record in files and read_json(self.root / record) == sizes
+
+        return [block for block in wanted if not is_stored(block)]
+
+    def read(self, block: Block, files: dict[str, Any]) -> dict[str, np.ndarray]:
         """The values of a finished block."""
-        return {p.variable: np.asarray(_array(self.stage, p, "r")[p.region]) for p in block.pieces}
+        kind = type(files[_METADATA])
+        chunks = {piece.file: kind.from_bytes((self.root / piece.file).read()) for piece in block.pieces}
+        store = MemoryStore(files | chunks, read_only=True)
+        arrays: Any = {p.variable: zarr.open_array(store, path=p.variable, mode="r") for p in block.pieces}
+        return {p.variable: np.asarray(arrays[p.variable][p.region]) for p in block.pieces}
 
-    def finish(self) -> None:
-        """Turn the store, all of whose blocks are written, into a result."""
+    def finish(self, files: dict[str, Any]) -> None:
+        """Turn the store, all of whose blocks are written, into a result with this `skeleton`."""
+        stage = self.folder / self.record["id"]
         if not self.complete:
-            result = self.stage / "result"
-            if not (self.stage / "whole").exists():
-                for litter in result.rglob("*.partial"):  # Chunks that a killed worker was writing.
-                    litter.unlink(missing_ok=True)
-                (self.stage / "done").rename(self.stage / "whole")
-            for array in result.iterdir():
-                if array.is_dir():
-                    array.rename(self.root / array.name)
-            metadata = read_json(result / _METADATA)
-            metadata["attributes"] |= {layout.COMPLETE: True, "daskseis_id": self.record["id"]}
-            write_file(self.root / _METADATA, json.dumps(metadata, indent=1).encode())
-        shutil.rmtree(self.stage, ignore_errors=True)
-
-
-def store_block(stage: Path, block: Block, values: Sequence[Any]) -> None:
-    """Write a block's chunks and then, once they would outlast a power cut, its completion record."""
-    if not (stage / "done").is_dir():
-        raise DaskseisError(
-            f"{stage.parent.parent} cannot be seen from this worker, or was removed while the job ran."
-        )
-    sizes = []
-    for piece, value in zip(block.pieces, values, strict=True):
-        shape = tuple(part.stop - part.start for part in piece.region)
-        if np.shape(value) != shape:
-            raise DaskseisError(f"a chunk of {piece.variable!r} has shape {np.shape(value)}, not {shape}.")
-        _array(stage, piece, "r+")[piece.region] = value
-        sizes.append(_flush(_chunk(stage, piece)))
-    write_file(stage / "done" / str(block.number), json.dumps(sizes).encode())
-
-
-def _array(stage: Path, piece: Piece, mode: Any) -> Any:
-    found: Any = zarr.open_array(stage / "result" / piece.variable, mode=mode, zarr_format=3)
-    # Zarr would leave out a chunk of fill values, which could then not be told from a lost one.
-    return zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True}))
-
-
-def _chunk(stage: Path, piece: Piece) -> Path:
-    return stage.joinpath("result", piece.variable, "c", *map(str, piece.index))
-
-
-def _flush(path: Path) -> int:
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())
-        return os.fstat(file.fileno()).st_size
-
-
-def _is_stored(stage: Path, block: Block) -> bool:
-    chunks = [_chunk(stage, piece) for piece in block.pieces]
-    sizes = [chunk.stat().st_size if chunk.exists() else 0 for chunk in chunks]
-    return read_json(stage / "done" / str(block.number)) == sizes
+            stage.mkdir()
+            for name in sorted(files.keys() - {_METADATA}, key=lambda name: name.endswith(_METADATA)):
+                (self.root / name).write(files[name].to_bytes(), through=stage)
+            metadata = json.loads(files[_METADATA].to_bytes())
+            metadata["attributes"] |= {layout.COMPLETE: True, IDENTITY: self.record["id"]}
+            (self.root / _METADATA).write(json.dumps(metadata, indent=1).encode(), through=stage)
+        stage.remove()

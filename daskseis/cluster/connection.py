@@ -20,6 +20,7 @@ from distributed import Client, LocalCluster, Security
 from daskseis.errors import DaskseisError, warn
 
 _LOOPBACK = "127.0.0.1"
+_ROLES = ("scheduler", "worker", "client")
 _LEAST_MEMORY = 400e6
 # Dask's profiler and watchdog wake each process 200 times a second, on the cores that the workers need.
 _CALM = {"distributed.worker.profile.interval": "200ms", "distributed.admin.tick.interval": "500ms"}
@@ -39,29 +40,54 @@ def local(workers: int, memory_limit: str | None, dashboard: str | None) -> Iter
                 f"--memory-limit {memory_limit} is {format_bytes(limit)}, and Python with its libraries "
                 "takes about 300 MB in each worker. Give 400MB or more."
             )
-    host, _, port = (dashboard or "8787").rpartition(":")
-    if not (port.isdecimal() and int(port) < 2**16):
-        raise DaskseisError(f"--dashboard is PORT or HOST:PORT, not {dashboard!r}.")
+    host, port = dashboard_address(dashboard)
+    plain = {"distributed.comm.require-encryption": False, "distributed.comm.tls.ca-file": None}
+    plain |= {f"distributed.comm.tls.{role}.{part}": None for role in _ROLES for part in ("cert", "key")}
+    with (
+        dask.config.set(plain if _lacks_certificates() else {}),
+        _started(workers, limit, host, port) as cluster,
+        Client(cluster) as client,
+    ):
+        # Ctrl-C reaches the whole process group. This process closes the workers, without their tracebacks.
+        client.run(_ignore_interrupts)
+        if dashboard and port and f":{port}/" not in client.dashboard_link:
+            warn(f"port {port} is taken, so the dashboard is on another.")
+        yield client
+
+
+def _started(workers: int, limit: Any, host: str, port: int) -> LocalCluster:
     with warnings.catch_warnings(), dask.config.set(_CALM):
         warnings.filterwarnings("ignore", "Port .* is already in use")
         try:
-            cluster = LocalCluster(
+            return LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 processes=True,
                 memory_limit=limit,
                 host=_LOOPBACK,
-                dashboard_address=f"{host or _LOOPBACK}:{port}",
+                dashboard_address=f"{host}:{port}",
                 silence_logs=logging.CRITICAL,  # A task's error comes back as one message.
             )
         except RuntimeError as error:
             raise DaskseisError(f"the local cluster did not start: {error.__cause__ or error}") from None
-    with cluster, Client(cluster) as client:
-        # Ctrl-C reaches the whole process group. This process closes the workers, without their tracebacks.
-        client.run(_ignore_interrupts)
-        if dashboard and int(port) and f":{int(port)}/" not in client.dashboard_link:
-            warn(f"port {port} is taken, so the dashboard is on another.")
-        yield client
+
+
+def _lacks_certificates() -> bool:
+    """Whether Dask's settings name TLS files that are not there, as the image's do until some are mounted."""
+    tls = dask.config.get("distributed.comm.tls")
+    names = [
+        tls.get("ca-file"),
+        *(tls.get(role, {}).get(part) for role in _ROLES for part in ("cert", "key")),
+    ]
+    return any(name and "\n" not in name and not Path(name).exists() for name in names)
+
+
+def dashboard_address(dashboard: str | None) -> tuple[str, int]:
+    """The host and port that ``--dashboard`` names."""
+    host, _, port = (dashboard or "8787").rpartition(":")
+    if not (port.isdecimal() and int(port) < 2**16):
+        raise DaskseisError(f"--dashboard is PORT or HOST:PORT, not {dashboard!r}.")
+    return host or _LOOPBACK, int(port)
 
 
 def _ignore_interrupts() -> None:
@@ -87,6 +113,11 @@ def remote(
             tls_client_cert=str(certificate),
             tls_client_key=str(key) if key else None,
             require_encryption=True,
+        )
+    if security is None and _lacks_certificates():
+        raise DaskseisError(
+            "Dask's settings (distributed.comm.tls) name certificates that are not there. Mount them, or "
+            "give --tls-ca-file, --tls-cert and --tls-key."
         )
     try:
         if (

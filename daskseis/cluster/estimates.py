@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import contextlib
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
+import dask
 import xarray as xr
 from dask.sizeof import sizeof
-from dask.utils import format_bytes
+from dask.task_spec import DataNode, Task
+from dask.utils import format_bytes, key_split
 
-from daskseis.cluster import formats, runners
-from daskseis.cluster.batches import Planner
-from daskseis.cluster.graph import Block, Graph, Key, graphs, kind, output_blocks
+from daskseis.cluster import formats
+from daskseis.cluster.checkpoint import Block, output_blocks
+from daskseis.cluster.graph import Graph, chunk_keys
+from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import duration
 from daskseis.errors import DaskseisError
-from daskseis.graphs import blocks
+from daskseis.graphs import notes
+from daskseis.graphs.streaming import Parcel, Sum
 
 # Python with NumPy, Numba and Dask loaded; a kernel's working arrays, in sizes of its input and result.
 _AT_REST, _WORKSPACE = 300 * 2**20, 4
@@ -34,7 +36,7 @@ class Estimate:
     nbytes, blocks
         The output's size before compression, and how many of its blocks are to be computed.
     tasks
-        How many tasks will run, counting those that run again for another batch of blocks.
+        How many tasks will run.
     task_seconds
         The measured time of one task, by its name on the dashboard; None where it could not be run alone.
     memory
@@ -77,40 +79,33 @@ def estimate(result: xr.DataArray | xr.Dataset) -> Estimate:
 
     Examples
     --------
-    >>> found = estimate(xr.DataArray(np.zeros((4, 250))).chunk({"dim_0": 1}) + 1)
+    >>> import numpy as np, xarray as xr, daskseis as ds
+    >>> found = ds.cluster.estimate(xr.DataArray(np.zeros((4, 250))).chunk({"dim_0": 1}) + 1)
     >>> found.nbytes, found.blocks
     (8000, 4)
     """
     stored = formats.storable(result)
-    return for_blocks(stored, output_blocks(stored), {})
+    return for_blocks(stored, output_blocks(stored))
 
 
-def for_blocks(stored: xr.Dataset, wanted: list[Block], inputs: dict[str, list[int]]) -> Estimate:
-    """`estimate` for some of the blocks, after checking that the workers see the `inputs`."""
-    graph = next(graphs(stored, wanted))  # Of a very large job, the first part stands for all.
-    planner = Planner(iter([graph]), graph.blocks, blocks.block_bytes())
-    scale = len(wanted) / max(len(graph.blocks), 1)
-    with contextlib.closing(runners.runner(graph.inputs(inputs), lambda _: None)) as runner:
-        timed = runner.call(_time_tasks, _Samples(graph, wanted[0])) if wanted else {}
-        workers, threads, memory = runner.size, runner.threads, runner.memory
-    for name, (seconds, _) in timed.items():
-        planner.learn(name, seconds)
+def for_blocks(stored: xr.Dataset, wanted: list[Block]) -> Estimate:
+    """`estimate` for some of the blocks, after checking that the workers see the inputs."""
+    place = current_place(notes.inputs(stored))
     counts: Counter[str] = Counter()
-    waiting = 0.0
-    while planner.left:
-        batch = planner.next(threads, memory)
-        counts.update(map(kind, batch.keys))
-        waiting = max(waiting, sum(map(graph.nbytes, planner.held)) + planner.waiting_bytes(batch))
-        if batch.blocks:
-            planner.release()
-    work = scale * sum(count * timed[name][0] for name, count in counts.items() if name in timed)
+    timed: dict[str, tuple[float, int]] = {}
+    if wanted:
+        graph = Graph(stored, wanted, [(plan, plan.tasks()) for plan in notes.find(stored, Sum)])
+        counts.update(map(key_split, graph.seconds))
+        timed = place.call(_time_tasks, _Samples(graph, chunk_keys(stored, wanted[0])))
+    work = sum(count * timed[name][0] for name, count in counts.items() if name in timed)
+    workers, threads = max(place.size, 1), max(place.threads, 1)
     running = _WORKSPACE * max((size for _, size in timed.values()), default=0)
     return Estimate(
         nbytes=stored.nbytes,
         blocks=len(wanted),
-        tasks=round(scale * counts.total()) + len(wanted),
+        tasks=counts.total() + len(wanted),
         task_seconds={name: timed[name][0] if name in timed else None for name in counts},
-        memory=int(_AT_REST + (running * threads + waiting) / workers),
+        memory=int(_AT_REST + running * threads / workers),
         seconds=work / max(1, min(threads, max(counts.values(), default=1))),
         workers=workers,
         threads=threads,
@@ -118,45 +113,55 @@ def for_blocks(stored: xr.Dataset, wanted: list[Block], inputs: dict[str, list[i
 
 
 class _Samples:
-    """A few tasks of each kind behind one block, each after its inputs, and the shapes of those left out."""
+    """A few tasks of each kind behind one block, each after its inputs."""
 
-    def __init__(self, graph: Graph, block: Block) -> None:
+    def __init__(self, graph: Graph, keys: list[Any]) -> None:
         counts: Counter[str] = Counter()
-        self.tasks: dict[Key, Any] = {}
-        for key in graph.needs(block):
-            counts[kind(key)] += 1
-            if counts[kind(key)] <= _SAMPLES:
-                self.tasks[key] = graph.nodes[key]
-        self.shapes = {each: graph.shape(each) for node in self.tasks.values() for each in node.dependencies}
+        self.tasks: dict[Any, tuple[Any, list[Any], float]] = {}
+        """A task, its inputs, and how many times longer the real one is."""
+        needs = graph.behind(keys)
+        for key in (key for key in graph.starts() if key in needs):
+            counts[key_split(key)] += 1
+            if counts[key_split(key)] > _SAMPLES and key in graph.seconds:
+                continue
+            task, scale = graph.tasks[key], 1.0
+            if key in graph.terms:  # It may take a minute. Its first traces stand for the rest.
+                plan, tile = graph.terms[key]
+                loads = plan.parcels[key[-1]]()
+                task = Task(
+                    key, *plan.call(tile, key[-1], Parcel([replace(loads[0], pieces=loads[0].pieces[:1])]))
+                )
+                first = loads[0].tables[-1][loads[0].pieces[0]].size
+                share = first / sum(load.tables[-1].size for load in loads) * plan.seconds[key[-1]]
+                scale = sum(plan.seconds) / len(plan.seconds) / share
+            self.tasks[key] = task, needs[key], scale
+        used = {each for _, inputs, _ in self.tasks.values() for each in inputs}
+        self.tasks = {key: each for key, each in self.tasks.items() if key in used or key in graph.seconds}
 
 
 def _time_tasks(samples: _Samples) -> dict[str, tuple[float, int]]:
     """By kind of task: the least seconds, and the most bytes that one takes and gives."""
-    values: dict[Key, Any] = {}
+    values: dict[Any, Any] = {}
     examples: dict[str, Any] = {}
     found: dict[str, tuple[float, int]] = {}
-
-    def value(key: Key) -> Any:
-        """An input that was left out has a stand-in: another of its kind, repeated to its shape."""
-        if key in values:
-            return values[key]
-        example, shape = examples[kind(key)], samples.shapes[key]
-        return np.resize(example, shape) if isinstance(example, np.ndarray) and shape else example
-
-    for key, node in samples.tasks.items():
-        name, exact = kind(key), all(each in values for each in node.dependencies)
+    for key, (task, inputs, scale) in samples.tasks.items():
+        name, exact = key_split(key), all(each in values for each in inputs)
         try:
-            given = {each: value(each) for each in node.dependencies}
+            # An input that was left out has a stand-in: another of its kind.
+            given = {each: values[each] if each in values else examples[key_split(each)] for each in inputs}
             for _ in range(1 + (name not in found)):  # The first call compiles.
                 start = time.perf_counter()
-                examples[name] = node(given)
-                took = time.perf_counter() - start
+                value = dask.get(
+                    {k: DataNode(k, v) for k, v in given.items()} | {key: task}, key, callbacks=[]
+                )
+                took = scale * (time.perf_counter() - start)
         except Exception as error:
             if exact and isinstance(error, DaskseisError | OSError):
                 raise
             continue
+        examples.setdefault(name, value)
         if exact:
-            values[key] = examples[name]
+            values[key] = value
         seconds, size = found.get(name, (took, 0))
-        found[name] = min(seconds, took), max(size, sizeof(examples[name]) + sum(map(sizeof, given.values())))
+        found[name] = min(seconds, took), max(size, sizeof(value) + sum(map(sizeof, given.values())))
     return found

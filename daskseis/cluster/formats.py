@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import tempfile
 import warnings
 from pathlib import Path
@@ -16,55 +17,78 @@ import xarray as xr
 from daskseis import io
 from daskseis.cluster.checkpoint import group_attributes
 from daskseis.errors import DaskseisError
-from daskseis.io import layout
-from daskseis.io.stores import NETCDF
+from daskseis.io import layout, stores
+from daskseis.io.locations import Location
 
-_FORMATS = {".zarr": "zarr", ".sgy": "segy", ".segy": "segy", **dict.fromkeys(NETCDF, "netcdf")}
+_FORMATS = {".zarr": "zarr", ".sgy": "segy", ".segy": "segy", **dict.fromkeys(stores.NETCDF, "netcdf")}
 
 
-def of(path: Path) -> str | None:
+def of(path: Path | Location) -> str | None:
     """``zarr``, ``netcdf`` or ``segy``, by the end of the name."""
     return _FORMATS.get(path.suffix.lower())
 
 
-def is_empty(path: Path) -> bool:
-    """Whether a file or folder holds nothing."""
-    return not any(path.iterdir()) if path.is_dir() else path.is_file() and path.stat().st_size == 0
+def is_empty(path: Location) -> bool:
+    """Whether a file or folder on a disk holds nothing."""
+    return not os.listdir(path) if os.path.isdir(path) else os.path.isfile(path) and not os.path.getsize(path)
 
 
-def is_ours(path: Path) -> bool:
-    """Whether daskseis wrote what is at `path`, or it is an empty file."""
-    if not path.is_file():
-        return of(path) == "zarr" and layout.VERSION in group_attributes(path)
-    if of(path) == "netcdf":
+def is_marked(store: Location) -> bool:
+    """Whether daskseis wrote a Zarr store."""
+    return layout.VERSION in group_attributes(store)
+
+
+def _netcdf_attribute(path: Location, name: str) -> Any:
+    if of(path) == "netcdf" and os.path.isfile(path):
         import h5py  # Workers import this module too, and do without the memory.
 
         with contextlib.suppress(OSError), h5py.File(path, "r", locking=False) as file:
-            return layout.VERSION in file.attrs
-    with path.open("rb") as file:
+            return file.attrs.get(name)
+    return None
+
+
+def job_in(path: Location) -> str | None:
+    """The fingerprint of the job that wrote a NetCDF file."""
+    return _netcdf_attribute(path, stores.JOB)
+
+
+def is_ours(path: Location) -> bool:
+    """Whether daskseis wrote what is at `path`, or it is an empty file."""
+    if not os.path.isfile(path):
+        return of(path) == "zarr" and is_marked(path)
+    if _netcdf_attribute(path, layout.VERSION) is not None:
+        return True
+    with open(path, "rb") as file:
         text = file.read(3200)
     marked = any("daskseis" in text.decode(code).lower() for code in ("cp037", "latin-1"))
     return of(path) != "zarr" and (not text or (of(path) == "segy" and marked))
 
 
-def storable(result: xr.DataArray | xr.Dataset, path: Path | None = None) -> xr.Dataset:
+def storable(
+    result: xr.DataArray | xr.Dataset, path: Path | Location | None = None, kept: Any = None
+) -> xr.Dataset:
     """The Dataset to fill block by block, once it is clear that the format of `path` can hold it."""
     if path is not None and of(path) is None:
         raise DaskseisError(f"{path.name}: the name must end in .zarr (Zarr), .nc (NetCDF) or .sgy (SEG-Y).")
-    stored = layout.to_stored(result, complete=False)
+    stored = stores.as_stored(result, complete=False).assign(kept or {})
     for variable in stored.variables.values():
         # xarray encodes text and dates as a whole, and Zarr has no chunk for an empty array.
         if variable.chunks is not None and (variable.dtype.kind not in "biufc" or not variable.size):
             variable.load()
     if path is not None and of(path) == "segy":
-        _try_segy(result, path)
+        _try_segy(result, Path(path))
     return stored
 
 
-def convert(result: xr.DataArray | xr.Dataset, path: Path) -> None:
-    """Write a finished result as one NetCDF or SEG-Y file."""
+def convert(result: xr.DataArray | xr.Dataset, path: Path, job: str | None = None) -> None:
+    """Write the finished result of a `job` as one NetCDF or SEG-Y file."""
     write: Any = io.write_segy if of(path) == "segy" else io.save
     write(result, path, overwrite=True)
+    if job and of(path) == "netcdf":
+        import h5py
+
+        with h5py.File(path, "r+") as file:
+            file.attrs[stores.JOB] = job
 
 
 class _SamplesAskedError(Exception):

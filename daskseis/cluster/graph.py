@@ -1,208 +1,99 @@
-"""A lazy result's tasks, seen from its output blocks: what each block needs, and what blocks share."""
+"""The Dask graph that computes and stores some blocks of a result."""
 
 from __future__ import annotations
 
 import itertools
-import math
-import os
-from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
-from types import FunctionType, ModuleType
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import cloudpickle
+import dask
 import dask.array as da
-import numpy as np
 import xarray as xr
-from dask._task_spec import convert_legacy_graph
-from dask.blockwise import optimize_blockwise
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task
-from dask.utils import key_split
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.optimization import cull
+from dask.order import order
+from dask.task_spec import DataNode, TaskRef
 
-from daskseis.graphs import blocks
-from daskseis.io.stores import is_store
+from daskseis.cluster.checkpoint import Block
+from daskseis.graphs.streaming import Sum
 
-Key = Any
-# Geometry and grid axes up to this size travel inside the tasks that use them.
-_LARGEST_INLINE = 2**19
-# A task takes some kilobytes and a fraction of a millisecond to make, and a sweep may have millions.
-_LARGEST_PART = 100_000
+# Seconds that stand for a task of unknown length, and for one beside the terms of a streamed sum.
+_ORDINARY, _TRIFLE = 0.25, 0.01
 
 
-@dataclass(frozen=True)
-class Piece:
-    """One chunk of one variable."""
-
-    variable: str
-    index: tuple[int, ...]
-    region: tuple[slice, ...]
-    key: Key
+def chunk_keys(stored: xr.Dataset, block: Block) -> list[Any]:
+    """The keys of a block's chunks."""
+    return [(stored.variables[piece.variable].data.name, *piece.index) for piece in block.pieces]
 
 
-@dataclass(frozen=True)
-class Block:
-    """The chunks of all variables that start at one position: what is stored, and resumed, in one go."""
-
-    number: int
-    pieces: tuple[Piece, ...]
-    nbytes: int
-
-
-def output_blocks(stored: xr.Dataset) -> list[Block]:
-    """The blocks of a Dataset's lazy variables. Velocity runs fastest, so that a map fills tile by tile."""
-    lazy = {str(name): each.variable for name, each in stored.data_vars.items() if blocks.is_lazy(each)}
-    dims = list(dict.fromkeys(dim for variable in lazy.values() for dim in variable.dims))
-    dims.sort(key=lambda dim: dim == "velocity")
-    found: dict[tuple[int, ...], list[Piece]] = defaultdict(list)
-    for name, variable in lazy.items():
-        array = variable.data
-        regions = da.core.slices_from_chunks(array.chunks)
-        for index, region in zip(np.ndindex(array.numblocks), regions, strict=True):
-            starts = {dim: part.start for dim, part in zip(variable.dims, region, strict=True)}
-            position = tuple(starts.get(dim, 0) for dim in dims)
-            found[position].append(Piece(name, index, region, (array.name, *index)))
-
-    def size(piece: Piece) -> int:
-        return lazy[piece.variable].dtype.itemsize * math.prod(s.stop - s.start for s in piece.region)
-
-    return [
-        Block(number, tuple(found[position]), sum(map(size, found[position])))
-        for number, position in enumerate(sorted(found))
-    ]
-
-
-def graphs(stored: xr.Dataset, wanted: list[Block]) -> Iterator[Graph]:
-    """The graph of the blocks `wanted`; in parts, each made when it is asked for, if it is very large."""
-    layers: Any = stored.__dask_graph__() or HighLevelGraph({}, {})
-    keys = [piece.key for block in wanted for piece in block.pieces]
-    tasks = sum(map(len, optimize_blockwise(layers, keys).layers.values()))
-    length = max(1, _LARGEST_PART * len(output_blocks(stored)) // max(tasks, 1))
-    if any("p2p" in name for name in layers.layers):  # See `Graph.indivisible`.
-        length = max(1, len(wanted))
-    for start in range(0, max(len(wanted), 1), length):
-        yield Graph(layers, wanted[start : start + length])
+def with_layers(graph: Any, layers: Mapping[str, Mapping[Any, Any]]) -> HighLevelGraph:
+    """A graph in which some layers have other tasks, and the same annotations."""
+    new = {name: MaterializedLayer(each, graph.layers[name].annotations) for name, each in layers.items()}
+    return HighLevelGraph({**graph.layers, **new}, graph.dependencies)
 
 
 class Graph:
-    """The optimised tasks behind the blocks `wanted`, with small constants folded into their users."""
+    """The optimised tasks behind the blocks `wanted`. `sums` gives each streamed sum its tasks."""
 
-    def __init__(self, layers: HighLevelGraph, wanted: list[Block]) -> None:
-        keys = [piece.key for block in wanted for piece in block.pieces]
-        self.blocks = wanted
-        notes = {name: layer.collection_annotations or {} for name, layer in layers.layers.items()}
-        self._sizes = {name: _chunk_bytes(each) for name, each in notes.items()}
-        self._chunks = {name: each.get("chunks") for name, each in notes.items()}
-        nodes = (
-            convert_legacy_graph(optimize_blockwise(layers, keys).cull(set(keys)).to_dict()) if keys else {}
-        )
-        # A persisted input has no node here: its cluster knows it by name.
-        self.nodes: dict[Key, Any] = dict(nodes)
-        constants: dict[Any, Any] = {
-            key: node
-            for key, node in nodes.items()
-            if isinstance(node, DataNode) and getattr(node.value, "nbytes", 0) <= _LARGEST_INLINE
-        }
-        for key, node in nodes.items():
-            if isinstance(node, Task) and not node.block_fusion:
-                used = {each: constants[each] for each in node.dependencies if each in constants}
-                self.nodes[key] = node.substitute(used) if used else node
-        # Peer-to-peer rechunking keeps state under its tasks' names, so such a graph goes in one piece.
-        self.indivisible = any(getattr(node, "block_fusion", False) for node in nodes.values())
+    def __init__(self, stored: xr.Dataset, wanted: Sequence[Block], sums: Sequence[tuple[Sum, Any]]) -> None:
+        keys = [key for block in wanted for key in chunk_keys(stored, block)]
+        whole = with_layers(stored.__dask_graph__(), {plan.name: tasks for plan, tasks in sums})
+        with dask.config.set({"optimization.fuse.active": False}):  # That fusion would drop annotations.
+            optimised = da.Array.__dask_optimize__(whole, keys)
+        self._layers = {name: (dict(each), each.annotations or {}) for name, each in optimised.layers.items()}
+        self._uses = dict(optimised.dependencies)
+        self.tasks = {key: task for tasks, _ in self._layers.values() for key, task in tasks.items()}
+        self.sums = [plan for plan, _ in sums]
+        self._other = _TRIFLE if sums else _ORDINARY
+        self.seconds = {key: self._other for key, task in self.tasks.items() if _is_work(task)}
+        """The rough time of each task."""
+        self.terms: dict[Any, tuple[Sum, int]] = {}
+        """The terms of streamed sums that are to be computed, with their sums and tiles."""
+        self.saved = 0.0
+        """The rough time of the other terms of those tiles."""
+        for plan, tile in self.tiles(self.tasks):
+            for parcel, seconds in enumerate(plan.seconds):
+                if (key := plan.term(tile, parcel)) in self.tasks:
+                    self.seconds[key], self.terms[key] = seconds, (plan, tile)
+                else:
+                    self.saved += seconds
 
-        self.last_user: dict[Key, int] = {}
-        for block in reversed(wanted):
-            self.last_user |= dict.fromkeys(self.needs(block, self.last_user), block.number)
-        self.shared: set[Key] = set()
-        seen: set[Key] = set()
-        for block in wanted:
-            fresh = self.needs(block, seen)
-            seen.update(fresh)
-            self.shared.update(key for key in fresh if self.last_user[key] != block.number)
+    def tiles(self, tasks: Mapping[Any, Any]) -> Iterator[tuple[Sum, int]]:
+        """The tiles of streamed sums that are among `tasks`."""
+        for plan in self.sums:
+            yield from ((plan, n) for n, (index, _) in enumerate(plan.tiles) if (plan.name, *index) in tasks)
 
-    def dependencies(self, key: Key) -> Iterable[Key]:
-        """The tasks whose results `key` takes."""
-        return (each for each in getattr(self.nodes[key], "dependencies", ()) if each in self.nodes)
+    def add(self, name: str, tasks: dict[Any, Any]) -> None:
+        """Put a last layer on top."""
+        self._uses[name] = set(self._layers)
+        self._layers[name] = tasks, {}
+        self.tasks |= tasks
+        self.seconds |= dict.fromkeys(tasks, self._other)
 
-    def is_first(self, key: Key) -> bool:
-        """Whether a task needs no other, only constants."""
-        return all(isinstance(self.nodes[each], DataNode) for each in self.dependencies(key))
+    def behind(self, keys: list[Any]) -> dict[Any, list[Any]]:
+        """The tasks that these keys need, each with its inputs. Futures are not among them."""
+        return {key: each for key, each in cull(self._closed(), keys)[1].items() if key in self.tasks}
 
-    def ancestors(self, keys: Iterable[Key], *known: Container[Key]) -> list[Key]:
-        """`keys` and all that they need, each after its inputs, without going past what is `known`."""
-        found: dict[Key, None] = {}
-        opened: set[Key] = set()
-        stack = [(key, False) for key in keys if key in self.nodes][::-1]
-        while stack:
-            key, ready = stack.pop()
-            if ready:
-                found[key] = None
-            elif key not in opened and not any(key in each for each in known):
-                opened.add(key)
-                stack.append((key, True))
-                stack.extend(
-                    (each, False) for each in sorted(self.dependencies(key), key=_place, reverse=True)
-                )
-        return list(found)
+    def _closed(self) -> dict[Any, Any]:
+        """The tasks, with a constant in the place of each future."""
+        used = {key: None for task in self.tasks.values() for key in getattr(task, "dependencies", ())}
+        return used | {key: None if isinstance(task, TaskRef) else task for key, task in self.tasks.items()}
 
-    def needs(self, block: Block, *known: Container[Key]) -> list[Key]:
-        """The `ancestors` of a block."""
-        return self.ancestors((piece.key for piece in block.pieces), *known)
+    def starts(self) -> dict[Any, float]:
+        """For each task, in Dask's own order, the seconds of work before it."""
+        places = order(self._closed())
+        keys = sorted(self.tasks, key=lambda key: places.get(key, 0))
+        # Constants take no time, and must keep their places all the same.
+        spans = (self.seconds.get(key, _TRIFLE / 10) for key in keys)
+        return dict(zip(keys, itertools.accumulate(spans, initial=0.0), strict=False))
 
-    def nbytes(self, key: Key) -> int:
-        """The size of a task's result, where its array states one."""
-        name = key[0] if isinstance(key, tuple) else key
-        return self._sizes.get(name) or 0
-
-    def shape(self, key: Key) -> tuple[int, ...] | None:
-        """The shape of a task's result, where its array states one."""
-        chunks = self._chunks.get(key[0]) if isinstance(key, tuple) else None
-        if not chunks or len(chunks) != len(key) - 1:
-            return None
-        return tuple(lengths[index] for lengths, index in zip(chunks, key[1:], strict=True))
-
-    def inputs(self, files: dict[str, list[int]]) -> dict[str, int | None]:
-        """The stores that the first tasks read, and, if they read any of `files`, all with their sizes."""
-        finder = _PathFinder()
-        for key in filter(self.is_first, self.last_user):
-            try:
-                finder.dump(self.nodes[key])
-            except Exception:  # It cannot be sent to a worker either, and Dask will say why.
-                break
-        stores = {path: None for path in finder.found if os.path.exists(path) and is_store(path)}
-        reads_files = not finder.found.isdisjoint(files)
-        return {**stores, **{path: size for path, (size, _) in files.items() if reads_files}}
+    def annotated(self, ours: Callable[[dict[str, Any]], dict[str, Any]]) -> HighLevelGraph:
+        """The graph, with annotations that `ours` makes from each layer's own."""
+        layers = {name: MaterializedLayer(tasks, ours(own)) for name, (tasks, own) in self._layers.items()}
+        return HighLevelGraph(layers, self._uses)
 
 
-def kind(key: Key) -> str:
-    """A task's name on the dashboard."""
-    return key_split(key)
-
-
-def _place(key: Key) -> tuple[Any, ...]:
-    parts = key if isinstance(key, tuple) else (key,)
-    return (str(parts[0]), *itertools.takewhile(lambda part: isinstance(part, int), parts[1:]))
-
-
-def _chunk_bytes(notes: Any) -> int | None:
-    size = math.prod(notes["chunksize"]) * notes["dtype"].itemsize if "chunksize" in notes else math.nan
-    return None if math.isnan(size) else int(size)
-
-
-class _PathFinder(cloudpickle.Pickler):
-    """Walks objects as pickle does, and notes the absolute paths in them."""
-
-    def __init__(self) -> None:
-        super().__init__(self)
-        self.found: set[str] = set()
-
-    def write(self, data: bytes) -> None:
-        pass
-
-    def persistent_id(self, value: Any) -> int | None:
-        if isinstance(value, Path) or (type(value) is str and len(value) < 4096 and os.path.isabs(value)):
-            self.found.add(os.fspath(value))
-        numbers = isinstance(value, np.ndarray) and value.dtype != object
-        return 0 if numbers or isinstance(value, FunctionType | ModuleType | type) else None
+def _is_work(task: Any) -> bool:
+    if isinstance(task, DataNode | TaskRef):
+        return False
+    return hasattr(task, "dependencies") or (type(task) is tuple and bool(task) and callable(task[0]))

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
-import os
 from itertools import zip_longest
 from typing import Any
 
@@ -13,30 +11,19 @@ from dask.base import tokenize
 from dask.utils import format_bytes
 
 import daskseis
-from daskseis.graphs import blocks
+from daskseis.graphs import blocks, notes
+from daskseis.io import stores
+from daskseis.io.locations import Location
 
 # These say how a job was spelt, not what it computes.
-_SPELLING = ("history", "flow")
+_SPELLING = ("history", "flow", "files")
 
 
-def input_files(result: xr.DataArray | xr.Dataset) -> list[str]:
-    """The field files that a result says it came from."""
-    arrays = [result, *result.data_vars.values()] if isinstance(result, xr.Dataset) else [result]
-    found: set[str] = set()
-    for array in arrays:
-        try:
-            listed = json.loads(array.attrs.get("files", "[]"))
-        except (TypeError, ValueError):
-            continue
-        found.update(name for name in (listed if isinstance(listed, list) else ()) if isinstance(name, str))
-    return sorted(found)
-
-
-def describe(stored: xr.Dataset, files: list[str], history: str) -> dict[str, Any]:
+def describe(stored: xr.Dataset, history: str) -> dict[str, Any]:
     """A job's record, whose ``id`` is the fingerprint.
 
     The name of a Dask array is a hash of every step and parameter behind it. To that come the labels, the
-    size and time of each input file, and the version of daskseis.
+    size and stamp of each input that the graph reads, and the version of daskseis.
     """
 
     def attributes(attrs: dict[Any, Any]) -> str:
@@ -49,7 +36,7 @@ def describe(stored: xr.Dataset, files: list[str], history: str) -> dict[str, An
         (name, each.dims, each.chunks, attributes(each.attrs), content(each))
         for name, each in sorted(stored.variables.items(), key=lambda item: str(item[0]))
     ]
-    inputs = stamps(files)
+    inputs = notes.inputs(stored)
     token = tokenize(variables, attributes(stored.attrs), list(inputs.items()), daskseis.__version__)
     return {
         "id": hashlib.sha256(token.encode()).hexdigest()[:24],
@@ -60,10 +47,15 @@ def describe(stored: xr.Dataset, files: list[str], history: str) -> dict[str, An
     }
 
 
-def stamps(files: list[str]) -> dict[str, list[int]]:
-    """The size and time of last change of each file that exists."""
-    found = {path: os.stat(path) for path in files if os.path.isfile(path)}
-    return {path: [stat.st_size, stat.st_mtime_ns] for path, stat in found.items()}
+def changed(inputs: dict[str, list[Any]]) -> str | None:
+    """The first input that is there and not as recorded. One that has gone was not needed again."""
+    for path, (size, stamp) in inputs.items():
+        where = Location(path)
+        if where.remote and where.suffix.lower() != ".zarr":
+            continue  # Its reader has checked each request.
+        if (files := stores.contents(where)) and stores.summary(files) != [size, stamp]:
+            return path
+    return None
 
 
 def difference(old: dict[str, Any], new: dict[str, Any]) -> str:

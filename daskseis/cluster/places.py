@@ -1,52 +1,125 @@
-"""What every place to compute offers."""
+"""Where a job computes: this machine's threads, unless there is a cluster."""
 
 from __future__ import annotations
 
 import contextlib
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+import queue
+import sys
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any
 
+import dask
+import dask.threaded
 import psutil
+from dask.system import CPU_COUNT
 
-from daskseis.cluster.graph import Key
+from daskseis.cluster.graph import Graph
+from daskseis.graphs import blocks
 
-
-@dataclass
-class News:
-    """What has happened since the last look."""
-
-    results: dict[Key, Any] = field(default_factory=dict)
-    durations: list[tuple[str, float]] = field(default_factory=list)
-    pending: Counter[int] = field(default_factory=Counter)
-    """Tasks still to run, by batch."""
+News = tuple[list[Any], dict[Any, Any]]
+"""The keys of the tasks that have just ended, and the results of those that were wanted."""
+_TICK = 0.25
 
 
-class Runner(Protocol):
-    """Somewhere to compute."""
+class ResubmitError(Exception):
+    """The tasks that are left must be handed to Dask again."""
 
-    size: int
-    """How many workers there are; `threads` and bytes of `memory` are theirs together."""
-    threads: int
-    memory: float
-    lookahead: float
-    """Seconds of work to keep submitted beyond what is running."""
+
+class Place:
+    """Dask's threaded scheduler. `size` workers have `threads` threads and `memory` bytes together."""
+
+    is_cluster = False
+
+    def __init__(self) -> None:
+        self.size, self.lost, self.memory = 1, 0, memory_here() / 2
+        self.threads = 1 if blocks.is_serial() else int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+    def workers(self) -> list[dict[str, Any]]:
+        """The name, threads, memory and state of each worker."""
+        used = psutil.Process().memory_info().rss
+        return [
+            {
+                "name": "this process",
+                "threads": self.threads,
+                "memory": used,
+                "limit": memory_here(),
+                "state": "running",
+            }
+        ]
 
     def require(self, paths: dict[str, int | None]) -> None:
-        """Refuse workers, now and later, that do not see these paths with these sizes."""
-
-    def submit(self, number: int, tasks: dict[Key, Any], wanted: list[Key], hold: bool) -> None:
-        """Start batch `number`. Results to `hold` come back as graph nodes that stand for them."""
-
-    def wait(self, seconds: float) -> News:
-        """Return once a wanted result is ready, or the time is up. Raises what a task raised."""
+        """Use only workers that see these paths, with these sizes."""
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Run one function where tasks run."""
+        return function(*arguments)
 
-    def close(self) -> None:
-        """Cancel whatever is left."""
+    def run(self, graph: Graph, wanted: list[Any]) -> Generator[News]:
+        """Compute, with news a few times a second. Closing the generator cancels what is left."""
+        events: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        closed, left = threading.Event(), set(wanted)
+
+        def starting(*_: Any) -> None:
+            if closed.is_set():
+                raise CancelledError
+
+        def ended(key: Any, value: Any, *_: Any) -> None:
+            events.put((key, value if key in left else None))
+
+        def compute() -> None:
+            try:
+                dask.threaded.get(
+                    graph.tasks, wanted, pool=pool, callbacks=[(None, None, starting, ended, None)]
+                )
+            except BaseException as error:
+                events.put(error)
+
+        with ThreadPoolExecutor(self.threads, "daskseis") as pool:
+            threading.Thread(target=compute, daemon=True).start()
+            try:
+                while left:
+                    found = drain(events)
+                    values = dict(each for each in found if not isinstance(each, BaseException))
+                    results = {key: values[key] for key in left.intersection(values)}
+                    left -= results.keys()
+                    yield list(values), results
+                    if found and isinstance(found[-1], BaseException):
+                        raise found[-1]
+            finally:
+                closed.set()
+
+
+def drain(events: queue.SimpleQueue[Any]) -> list[Any]:
+    """All that is in a queue, after waiting a moment for the first."""
+    found = []
+    with contextlib.suppress(queue.Empty):
+        found.append(events.get(timeout=_TICK))
+        while True:
+            found.append(events.get_nowait())
+    return found
+
+
+def current_client() -> Any:
+    """The distributed Client that Dask would compute on, or None. It does not import distributed."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    chosen = dask.config.get("scheduler", None)
+    if chosen in (None, "dask.distributed", "distributed"):
+        with contextlib.suppress(ValueError):
+            return distributed.get_client()
+    chosen = getattr(getattr(chosen, "func", chosen), "__self__", chosen)  # It may be a client's `get`.
+    return chosen if isinstance(chosen, distributed.Client) else None
+
+
+def current_place(inputs: dict[str, list[Any]]) -> Place:
+    """The current cluster, whose workers must see the `inputs`, or else this machine."""
+    if (client := current_client()) is None:
+        return Place()
+    from daskseis.cluster.workers import Workers
+
+    return Workers(client, {path: size for path, (size, _) in inputs.items()})
 
 
 def memory_here() -> int:

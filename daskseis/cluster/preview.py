@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy import ndimage
+
+from daskseis.cluster.checkpoint import Block
 
 _CELLS = 160
 _AXES = ("x", "y", "z", "velocity")
@@ -23,6 +26,8 @@ class Patch:
     cells: tuple[slice, slice]
     strongest: np.ndarray
     where: dict[str, np.ndarray]
+    by_velocity: tuple[slice, np.ndarray] | None = None
+    """For a scan, the strongest value at each of these velocities."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,18 @@ class Sketcher:
             name, stored[name].dims, (-(-stored.sizes["x"] // _CELLS), -(-stored.sizes["z"] // _CELLS))
         )
 
-    def __call__(self, values: Mapping[str, np.ndarray], region: tuple[slice, ...]) -> Patch:
+    def region(self, block: Block) -> tuple[int, int, int, int] | None:
+        """The first and last index along x, and along z, of a block that is part of the map."""
+        for piece in (piece for piece in block.pieces if piece.variable == self.variable):
+            across, down = (piece.region[self.dims.index(axis)] for axis in "xz")
+            return across.start, across.stop, down.start, down.stop
+        return None
+
+    def __call__(self, values: Mapping[str, np.ndarray], stored: Block) -> Patch | None:
+        if self.variable not in values:
+            return None
         block = values[self.variable]
+        region = next(piece.region for piece in stored.pieces if piece.variable == self.variable)
         across, down = self.dims.index("x"), self.dims.index("z")
         others = [axis for axis in range(block.ndim) if axis not in (across, down)]
         stack = np.abs(block.transpose(*others, across, down)).reshape(
@@ -79,7 +94,12 @@ class Sketcher:
             where["velocity"] = values["velocity"][tuple(index[axis] for axis in range(block.ndim))]
         first = [start // step for start, step in zip(starts, self.steps, strict=True)]
         span = (slice(first[0], first[0] + rows), slice(first[1], first[1] + columns))
-        return Patch(span, cells.max(axis=-1), where)
+        if "velocity" not in self.dims:
+            return Patch(span, cells.max(axis=-1), where)
+        axis = self.dims.index("velocity")
+        highest = stack.max(axis=(1, 2)).reshape([block.shape[each] for each in others])
+        highest = np.moveaxis(highest, others.index(axis), 0).reshape(block.shape[axis], -1).max(axis=1)
+        return Patch(span, cells.max(axis=-1), where, (region[axis], highest))
 
 
 class Preview:
@@ -118,6 +138,10 @@ class Preview:
         strongest = self.arrays["strongest"]
         better = ~(strongest[patch.cells] >= patch.strongest)
         strongest[patch.cells][better] = patch.strongest[better]
+        if patch.by_velocity is not None:
+            speeds = self.arrays.setdefault("speeds", stored["velocity"].values.astype(float))
+            highest = self.arrays.setdefault("highest", np.full(speeds.size, np.nan))[patch.by_velocity[0]]
+            np.fmax(highest, patch.by_velocity[1], out=highest)
         for axis, found in patch.where.items():
             values = stored[axis].values[found] if axis in stored.dims else found
             self.arrays.setdefault(axis, np.full(strongest.shape, np.nan))[patch.cells][better] = values[
@@ -145,3 +169,25 @@ class Preview:
         strongest = self.arrays["strongest"].T
         top = np.nan_to_num(strongest).max() or 1.0
         return np.nan_to_num(1 + np.round(254 * strongest / top)).astype(np.uint8)
+
+    def against_velocity(self) -> list[list[float]]:
+        """Pairs of a velocity and the strongest value at it. A best-velocity map has only those that won."""
+        speeds, values = (self.arrays.get(name, np.zeros(0)) for name in ("speeds", "highest"))
+        if not speeds.size and "velocity" in self.arrays:
+            speeds, which = np.unique(self.arrays["velocity"], return_inverse=True)
+            values = np.full(speeds.size, np.nan)
+            np.fmax.at(values, which.ravel(), self.arrays["strongest"].ravel())
+        pairs = np.column_stack([speeds, values])[np.argsort(speeds)]
+        return pairs[np.isfinite(pairs).all(axis=1)].tolist()
+
+    def for_page(self) -> dict[str, Any]:
+        """The picture as the page takes it."""
+        levels = self.levels()
+        return {
+            "name": str(self.arrays["name"]),
+            "extent": self.arrays["extent"].tolist(),
+            "shape": list(levels.shape),
+            "levels": base64.b64encode(levels.tobytes()).decode(),
+            "top": float(np.nan_to_num(self.arrays["strongest"]).max()),
+            "curve": self.against_velocity() if str(self.arrays["name"]) in _BEAMS else [],
+        }

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import math
 import sys
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rich.console import Console, Group, RenderableType
@@ -15,7 +19,8 @@ from rich.table import Table
 from rich.text import Text
 
 from daskseis.cluster.preview import Preview
-from daskseis.cluster.progress import Status, summary
+from daskseis.cluster.progress import Status, Tracker, duration, for_page, look
+from daskseis.errors import DaskseisError
 
 _SHADES = " .:-=+*#%@"
 _UNITS = {"x": " (m)", "y": " (m)", "z": " (m)", "velocity": " (m/s)"}
@@ -27,12 +32,53 @@ def printable(text: str) -> str:
 
 
 class Display:
-    """Progress on standard error: a bar on a terminal, and now and then a line anywhere else."""
+    """Progress on the page, and on standard error: a bar on a terminal, and now and then a line elsewhere."""
 
-    def __init__(self, name: str, shown: bool) -> None:
-        self._name, self._shown = printable(name), shown
+    def __init__(self, name: str, shown: bool, announced: bool = False) -> None:
+        self._name, self._shown, self._announced = printable(name), shown, announced
         self._bar: Progress | None = None
-        self._printed = time.monotonic(), 0.0
+        self._printed, self._state, self._lost = (time.monotonic(), 0.0), "running", 0
+        self.page: Any = None
+        self.growth: dict[str, Any] = {}
+        """For a sweep that grows, more for the page: its targets, and the last whole map."""
+
+    @contextlib.contextmanager
+    def following(self, tracker: Tracker, place: Any) -> Iterator[Callable[[], None]]:
+        """Give a function that shows a running job anew when that is due."""
+        if self.page is None and place.is_cluster:
+            from daskseis.cluster.dashboard import Page
+
+            self.page = Page(place.client)
+            if self.page.link and not self._announced:
+                self.say(f"Dashboard: {self.page.link}")
+
+        def tick(end: str | None = None) -> None:
+            if tracker.update(place, self.page and self.page.link, end):
+                self.show(tracker.status)
+                self.post(tracker.status, tracker.preview, tiles=[] if end else tracker.partial_tiles())
+
+        try:
+            tick()
+            yield tick
+        except BaseException:
+            with contextlib.suppress(Exception):
+                tick("stopped")
+            raise
+        tick("finished")
+
+    def post(self, now: Status, preview: Preview | None, **more: Any) -> None:
+        """Put a job on the page, if there is one."""
+        if self.page is not None:
+            self.page.show(for_page(now, preview, **more, **self.growth))
+
+    def end(self, path: Any) -> None:
+        """Leave on the page what the store holds, however the command has ended."""
+        with contextlib.suppress(DaskseisError, OSError):
+            now, preview = look(path)
+            self.post(
+                dataclasses.replace(now, state="finished" if now.fraction == 1 else "stopped", note=""),
+                preview,
+            )
 
     def say(self, message: str) -> None:
         """Print a line."""
@@ -41,6 +87,13 @@ class Display:
 
     def show(self, now: Status) -> None:
         """Draw the bar, or print a line if it is time for one."""
+        if now.lost > self._lost:
+            self.say(
+                f"{self._name}: {now.lost} worker{'s' * (now.lost > 1)} lost so far. The work is done again."
+            )
+        if now.note and now.state != self._state:
+            self.say(now.note)
+        self._state, self._lost = now.state, now.lost
         if self._shown and sys.stderr.isatty():
             if self._bar is None:
                 name, detail = (
@@ -62,6 +115,18 @@ class Display:
         """Leave the terminal as it was."""
         if self._bar is not None:
             self._bar.stop()
+        self._bar, self._printed = None, (time.monotonic(), 0.0)
+
+
+def summary(now: Status) -> str:
+    """Blocks, rate and time, on one line."""
+    parts = [f"{now.blocks_done} of {now.blocks} blocks"]
+    if now.rate:
+        parts.append(f"{now.rate:,.{0 if now.rate >= 10 else 2}f} tasks/s")
+    parts.append(f"{duration(now.elapsed)} spent")
+    if now.time_left is not None:
+        parts.append(f"about {duration(now.time_left)} left")
+    return ", ".join(parts)
 
 
 def percent(now: Status) -> str:
@@ -79,6 +144,10 @@ def report(now: Status, preview: Preview | None, width: int) -> RenderableType:
         parts.append(Group(ProgressBar(1, now.fraction, width=min(width, 60)), Text()))
     if now.elapsed or now.state != "finished":
         parts.append(Text(f"{percent(now)}, {summary(now)}"))
+    if now.note:
+        parts.append(Text(printable(now.note)))
+    if now.lost:
+        parts.append(Text(f"Workers lost: {now.lost}"))
     if now.state == "stopped":
         parts.append(Text("Run the same command again to resume."))
     if now.dashboard:

@@ -31,7 +31,7 @@ def block_bytes() -> int:
     if (setting := dask.config.get("daskseis.block-size", None)) is not None:
         return parse_bytes(setting)
     try:
-        workers = sys.modules["distributed"].default_client().scheduler_info(n_workers=-1)["workers"]
+        workers = sys.modules["distributed"].get_client().scheduler_info(n_workers=-1)["workers"]
         memory = min(w["memory_limit"] / w["nthreads"] for w in workers.values() if w["memory_limit"])
     except (KeyError, TypeError, ValueError):  # No client, no workers yet, or no limit.
         return _LARGEST_BLOCK
@@ -62,8 +62,12 @@ def in_memory(array: Labelled) -> np.ndarray:
 
 def compute_here(array: Any) -> np.ndarray:
     """Compute in this process, on its threads: how NumPy-backed input gets NumPy-backed output."""
-    serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-    return array.compute(scheduler="synchronous" if serial else "threads")
+    return array.compute(scheduler="synchronous" if is_serial() else "threads")
+
+
+def is_serial() -> bool:
+    """Whether Dask has been told to use one thread."""
+    return dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
 
 
 def map_blocks(

@@ -32,9 +32,14 @@ class _Wrapped:
         return _Wrapped, ()
 
 
+def layer(kind: type, array: str) -> str:
+    """The name of the layer that holds an array's note of one class."""
+    return f"{_PREFIX}{kind.__name__}-{array}"
+
+
 def attach(array: Any, note: object) -> Any:
     """The same Dask array, carrying `note`. It holds one note of each class."""
-    name = f"{_PREFIX}{type(note).__name__}-{array.name}"
+    name = layer(type(note), array.name)
     graph = HighLevelGraph.merge(array.dask, HighLevelGraph({name: {name: _Wrapped(note)}}, {name: set()}))
     return type(array)(graph, array.name, array.chunks, meta=np.empty((0,) * array.ndim, array.dtype))
 

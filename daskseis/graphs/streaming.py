@@ -7,6 +7,7 @@ memory holds only the tiles that are under way.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import pickle
@@ -24,7 +25,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
 from daskseis.graphs import blocks, folding, notes
-from daskseis.graphs.recipes import Recipes
+from daskseis.graphs.recipes import Recipe, Recipes
 
 Arrays = tuple[np.ndarray, ...]
 # A survey and sums of so few blocks are both held instead, so that the traces are conditioned once.
@@ -54,7 +55,7 @@ class Load:
     """Traces that are read together, with their tables."""
 
     samples: Any
-    """An array; a `Recipe`; or the key of a task."""
+    """An array; the key of a task; or a function of the shared results, which reads them."""
     tables: Arrays
     pieces: list[tuple[slice, slice]]
 
@@ -203,13 +204,13 @@ def streamed_sum(
     count = math.prod(map(len, chunks.values()))
     lazy, recipes = isinstance(samples, da.Array), None
     if lazy and max(samples.nbytes, count * cut.tile_bytes) > _FEW_BLOCKS * blocks.block_bytes():
-        joined = _rechunk(samples, _joined(samples.chunks[0], cut.shots), cut)
-        traces = math.prod(joined.chunksize[:2])
-        small = traces * joined.shape[2] * joined.itemsize <= 2 * _FEW_BLOCKS * blocks.block_bytes()
-        recipes = Recipes.of(joined) if small and traces * cut.trace_seconds <= _LONGEST_CHUNK else None
-        samples = joined if recipes else samples
+        whole = _rechunk(samples, samples.chunks[0], cut)
+        traces = math.prod(whole.chunksize[:2])
+        small = traces * whole.shape[2] * whole.itemsize <= 2 * _FEW_BLOCKS * blocks.block_bytes()
+        recipes = Recipes.of(whole) if small and traces * cut.trace_seconds <= _LONGEST_CHUNK else None
+        samples = whole if recipes else samples
     if lazy and not recipes:
-        given = _joined(samples.chunks[0], cut.shots)
+        given = [sum(samples.chunks[0][n] for n in each) for each in _joined(samples.chunks[0], cut.shots)]
         pieces = [part for size in given for part in blocks.even_chunks(size, cut.shots)]
         samples = _rechunk(samples, tuple(pieces), cut)
     # A graph that is computed here and now needs no name of its own, and so no hash of its samples.
@@ -254,14 +255,33 @@ def _lengths(size: int, chunks: Any) -> tuple[int, ...]:
     )
 
 
-def _joined(lengths: Sequence[int], most: int) -> tuple[int, ...]:
-    """Neighbouring chunks, put together for as long as they hold at most `most`."""
-    joined = [0]
-    for length in lengths:
-        if joined[-1] and joined[-1] + length > most:
-            joined.append(0)
-        joined[-1] += length
-    return tuple(joined)
+def _joined(lengths: Sequence[int], most: int) -> list[list[int]]:
+    """The numbers of neighbouring chunks, in groups that are about equal and hold at most `most`."""
+
+    def grouped(enough: float) -> list[list[int]]:
+        groups: list[list[int]] = []
+        size = 0
+        for number, length in enumerate(lengths):
+            if not groups or size >= enough or size + length > most:
+                groups.append([])
+                size = 0
+            groups[-1].append(number)
+            size += length
+        return groups
+
+    return grouped(sum(lengths) / len(grouped(most)))
+
+
+def _read(recipes: list[Recipe], shots: int, given: dict[Any, Any]) -> np.ndarray:
+    """Chunks that follow each other, each let go before the next is made."""
+    chunk = recipes[0](given)
+    if len(recipes) == 1:
+        return chunk
+    samples, start = np.empty((shots, *chunk.shape[1:]), chunk.dtype), 0
+    for number, recipe in enumerate(recipes):
+        chunk = recipe(given) if number else chunk
+        samples[start : (start := start + len(chunk))] = chunk
+    return samples
 
 
 def _rechunk(samples: Any, shots: tuple[int, ...], cut: Cut) -> Any:
@@ -275,7 +295,9 @@ def _runs(
     """The loads of each task, and its seconds."""
     lazy = isinstance(samples, da.Array)
     limits = (cut.shots, cut.receivers)
-    lengths = samples.chunks[:2] if lazy else map(blocks.even_chunks, samples.shape, limits)
+    down, across = samples.chunks[:2] if lazy else map(blocks.even_chunks, samples.shape, limits)
+    groups = _joined(down, cut.shots) if recipes else [[number] for number in range(len(down))]
+    lengths = tuple(sum(down[number] for number in group) for group in groups), across
     # Chunks that other tasks make must all be in memory when this one starts.
     held = samples.shape[2] * samples.itemsize / blocks.block_bytes() if lazy and not recipes else 0
     most = 1 / max(cut.trace_seconds / cut.task_seconds, held)
@@ -288,13 +310,9 @@ def _runs(
         if not runs or traces[-1] + math.prod(shape) > most:
             runs.append([])
             traces.append(0)
-        made = (
-            recipes.chunks[i, j, 0]
-            if recipes
-            else (samples.name, i, j, 0)
-            if lazy
-            else samples[shots, receivers]
-        )
+        made: Any = (samples.name, i, j, 0) if lazy else samples[shots, receivers]
+        if recipes:
+            made = functools.partial(_read, [recipes.chunks[n, j, 0] for n in groups[i]], shape[0])
         parts = (blocks.slices(blocks.even_chunks(*each)) for each in zip(shape, limits, strict=True))
         own = tuple(_part(table, (shots, receivers)) for table in tables)
         runs[-1].append(Load(made, own, list(itertools.product(*parts))))

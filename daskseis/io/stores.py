@@ -94,6 +94,7 @@ def _quiet_zarr() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
         warnings.filterwarnings("ignore", ".*consolidated metadata", RuntimeWarning)
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # In an unfinished store.
         yield
 
 

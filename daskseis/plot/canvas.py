@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from daskseis.errors import DaskseisError
+from daskseis.io.outputs import replacing
 from daskseis.labels import attributes
 
 _DOWNWARD = ("time", "lag", "z")
@@ -76,8 +77,9 @@ def image(
 
 
 def save(drawn: Axes | Figure, path: Path | str) -> None:
-    """Write the figure to a file, and close it."""
+    """Write the figure to a file, whole or not at all, and close it."""
     figure = drawn.get_figure(root=True)
     assert figure is not None
-    figure.savefig(path, dpi=110)
+    with replacing(path, overwrite=True) as partial:
+        figure.savefig(partial, dpi=110, format=Path(path).suffix[1:].lower() or "png")
     plt.close(figure)

@@ -51,6 +51,11 @@ class Log:
             raise RuntimeError(f"{label} was told to fail")
         if (self.folder / f"fill {label}").exists():
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        if (self.folder / f"broken {label}").exists():
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        if (self.folder / f"stale {label}").exists():
+            self.flag("stale", label, on=False)
+            raise OSError(errno.ESTALE, "Stale file handle")
         with (self.folder / "calls").open("a") as file:
             file.write(f"{label}\n")
         while (self.folder / f"wait {label}").exists():

@@ -46,13 +46,21 @@ def test_the_same_command_resumes_whatever_it_had_written(invoke, tmp_path, log,
 
 def test_nothing_is_overwritten_unasked(invoke, tmp_path):
     assert (invoke().exit_code, invoke().exit_code) == (0, 0)
-    assert "a.csv exists" in str(invoke("--note", "b").exception)
+    assert invoke("--note", "b").exit_code == 0  # The table is its own, and as it left it.
+    assert (tmp_path / "a.csv").read_text() == "b,276.0"
     (tmp_path / "a.csv").write_text("my notes")
     assert "a.csv exists" in str(invoke().exception)
     (tmp_path / "a.csv").unlink()
     assert "the result of another job" in str(invoke("--scale", "2").exception)
     assert invoke("--scale", "2", "--overwrite").exit_code == 0
     assert (tmp_path / "a.csv").read_text() == "a,552.0"
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.nc"])
+def test_another_table_from_the_same_result_computes_nothing(invoke, tmp_path, log, name):
+    for options in ([], ["--note", "b", "--overwrite"]):
+        assert invoke("--out", str(tmp_path / name), *options).exit_code == 0
+    assert ((tmp_path / "a.csv").read_text(), log.calls()["0"]) == ("b,276.0", 1)
 
 
 def test_a_dry_run_counts_only_what_is_left(invoke, tmp_path, log):

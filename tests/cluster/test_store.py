@@ -12,8 +12,9 @@ import pytest
 import xarray as xr
 
 import daskseis as ds
-from daskseis import DaskseisError
-from daskseis.cluster import checkpoint, status, store
+from daskseis import DaskseisError, masks
+from daskseis.cluster import status, store
+from daskseis.io.locations import Location
 from tests.cluster import jobs
 
 
@@ -80,6 +81,7 @@ def test_a_finished_job_is_not_computed_again_unless_asked(tmp_path, log):
     assert log.calls().total() == 12
 
 
+@pytest.mark.filterwarnings("ignore:Object at")
 def test_an_unfinished_store_shows_no_values_to_any_reader(tmp_path, log, one_thread):
     stop_at(log, "4", jobs.logged(jobs.ramp(), log), tmp_path / "a.zarr")
     with pytest.raises(DaskseisError, match="unfinished"):
@@ -195,7 +197,9 @@ def test_segy_output_and_what_it_cannot_hold(tmp_path, log):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.sgy", "log"]
 
 
-@pytest.mark.parametrize(("path", "message"), [("a.csv", "must end in"), ("memory://a.zarr", "not a URL")])
+@pytest.mark.parametrize(
+    ("path", "message"), [("a.csv", "must end in"), ("memory://a.nc", "only a Zarr store")]
+)
 def test_other_destinations_are_refused(tmp_path, monkeypatch, path, message):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(DaskseisError, match=message):
@@ -226,7 +230,7 @@ def test_it_resumes_from_a_stop_at_every_change_to_the_disk(tmp_path, one_thread
 
     def counted(move):
         def call(*arguments, **options):
-            budget[0] -= "/result/" not in Path(arguments[1]).as_posix()
+            budget[0] -= Path(arguments[1]).is_relative_to(tmp_path)
             if budget[0] < 0:
                 raise Killed
             return move(*arguments, **options)
@@ -257,17 +261,76 @@ def test_it_resumes_from_a_stop_at_every_change_to_the_disk(tmp_path, one_thread
 
 
 def test_a_full_disk_gives_one_message_and_a_store_that_resumes(tmp_path, log, one_thread, monkeypatch):
-    result, flush = jobs.logged(jobs.ramp(), log), checkpoint._flush
+    result, write = jobs.logged(jobs.ramp(), log), Location.write
 
-    def full(path):
-        if path.parts[-3:] == ("ramp", "c", "3"):
+    def full(path, *arguments, **options):
+        if Path(path).parts[-3:] == ("ramp", "c", "3"):
             raise OSError(errno.ENOSPC, "No space left on device")
-        return flush(path)
+        return write(path, *arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "_flush", full)
+        patch.setattr(Location, "write", full)
         with pytest.raises(DaskseisError, match=r"no room on the disk .* of 6 blocks are stored\. Make room"):
             store(result, tmp_path / "a.zarr")
     np.testing.assert_array_equal(store(result, tmp_path / "a.zarr"), np.arange(24))
     assert log.calls()["0"] == 1
     assert json.loads((tmp_path / "a.zarr" / "zarr.json").read_text())["attributes"]["daskseis_complete"]
+
+
+def test_an_error_of_the_storage_is_tried_again_but_not_for_ever(tmp_path, log, one_thread, monkeypatch):
+    monkeypatch.setattr("daskseis.cluster.execution._PAUSES", (0, 0))
+    result = jobs.logged(jobs.ramp(), log)
+    log.flag("stale", "3")
+    with pytest.warns(ds.DaskseisWarning, match="trying again.*Stale"):
+        np.testing.assert_array_equal(store(result, tmp_path / "a.zarr"), np.arange(24))
+    assert set(log.calls().values()) == {1}
+    log.flag("broken", "3")
+    with pytest.warns(ds.DaskseisWarning), pytest.raises(OSError, match="Input/output"):
+        store(result, tmp_path / "b.zarr")
+
+
+def flip_a_block(path):
+    fix = -xr.open_zarr(path)[["ramp"]].isel(i=slice(4, 8)).load()
+    fix.drop_vars("i").drop_attrs().to_zarr(path, region={"i": slice(4, 8)})
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated")
+def test_a_store_that_was_edited_in_place_is_noticed(tmp_path, log, one_thread):
+    ds.save(jobs.ramp(), tmp_path / "in.zarr")
+    loaded = ds.load(tmp_path / "in.zarr")
+    stop_at(log, "4", jobs.logged(loaded, log), tmp_path / "a.zarr")
+    flip_a_block(tmp_path / "in.zarr")
+    with pytest.raises(DaskseisError, match="changed since it was loaded"):
+        loaded.compute()
+    with pytest.raises(DaskseisError, match=r"in\.zarr has changed"):
+        store(jobs.logged(ds.load(tmp_path / "in.zarr"), log), tmp_path / "a.zarr")
+
+
+def test_a_job_needs_only_the_files_that_it_reads(tmp_path, line, log, one_thread):
+    raw = Path(shutil.copy(line, tmp_path))
+    ds.save(ds.open_survey(raw, chunks=1), tmp_path / "in.zarr")
+    stop_at(log, "4", jobs.logged(ds.load(tmp_path / "in.zarr"), log), tmp_path / "a.zarr")
+    raw.unlink()
+    stored = store(jobs.logged(ds.load(tmp_path / "in.zarr"), log), tmp_path / "a.zarr")
+    np.testing.assert_array_equal(stored, ds.open_survey(line))
+
+
+def test_saved_masks_are_found_again(tmp_path):
+    survey = jobs.survey(2, 4)
+    ds.save(survey, tmp_path / "clean.zarr")
+    store(survey.where(survey.receiver != survey.receiver[1]), tmp_path / "masked.zarr")
+    assert not masks.may_be_masked(ds.load(tmp_path / "clean.zarr"))
+    assert masks.settled(ds.load(tmp_path / "masked.zarr"))["live"].sum() == 6
+
+
+def test_a_stall_is_reported(tmp_path, log, monkeypatch):
+    monkeypatch.setattr("daskseis.cluster.progress._STALL", 0)
+    log.flag("wait", "0")
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(store, jobs.logged(jobs.ramp(1), log), tmp_path / "a.zarr")
+        try:
+            jobs.until(lambda: log.calls() and status(tmp_path / "a.zarr").state == "stalled")
+            assert "No task has ended" in status(tmp_path / "a.zarr").note
+        finally:
+            log.flag("wait", "0", on=False)
+        running.result()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,9 +45,8 @@ def command(flow: Path, place: Place, overwrite: bool, dry_run: bool) -> None:
     from daskseis.cluster.outputs import Output
 
     steps, text = flows.read(flow)
-    identity = hashlib.sha256(repr([dict(step.table) for step in steps]).encode()).hexdigest()
     outputs = {
-        index: Output(step.out, overwrite, identity)
+        index: Output(step.out, overwrite, command=True)
         for index, step in enumerate(steps)
         if step.out and step.gives == "array"
     }
@@ -61,7 +59,7 @@ def command(flow: Path, place: Place, overwrite: bool, dry_run: bool) -> None:
                 first.claim(path)
             elif path.exists() and not overwrite:
                 raise DaskseisError(f"{path} exists. Pass --overwrite to replace it, or write elsewhere.")
-        stack.enter_context(place.entered(first.block_size if first else None))
+        stack.enter_context(place.entered(*outputs.values()))
         results = _rehearse(steps, outputs, dry_run)
         for index, step in enumerate(() if dry_run else steps):
             result = results[index] if step.source is None else step.call(results)

@@ -12,7 +12,7 @@ import click
 def command(store: str, watch: bool, as_json: bool) -> None:
     """Show how far a job is, its map and its best targets so far.
 
-    STORE is what the job's --out named. The job may be running anywhere, stopped or finished.
+    STORE is what the job's --out named. The job may be running anywhere, waiting, stopped or finished.
     """
     import dataclasses
     import json
@@ -32,6 +32,6 @@ def command(store: str, watch: bool, as_json: bool) -> None:
             if watch:
                 console.clear()
             console.print(report(now, preview, console.width))
-        if not watch or now.state != "running":
+        if not watch or now.state in ("finished", "stopped"):
             return
         time.sleep(2)
