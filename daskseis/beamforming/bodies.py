@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from daskseis.beamforming.candidates import POINT, PULSE, WIDTHS
+from daskseis.beamforming.kernels.peaks import LOW
 from daskseis.beamforming.noise import Noise
 from daskseis.beamforming.summed import VELOCITY, Summed
 
@@ -34,7 +35,7 @@ def distinct(
 ) -> pd.DataFrame:
     """The significant peaks that stronger ones do not explain. `peaks` is sorted, strongest first.
 
-    Three columns mark those in doubt. ``in_air``: with `ground`, peaks above the surface, which come last
+    ``noise`` is the mean power of the noise at each. Three columns mark those in doubt. ``in_air``: with `ground`, peaks above the surface, which come last
     whatever their power. ``direct``: 2 where a peak follows the direct wave, and 1 where it follows one
     shot's. ``mirror``: the row of a like peak elsewhere that the traces cannot tell from this one, or -1.
     """
@@ -77,6 +78,10 @@ def distinct(
             & (power > _SAME_ECHO**2 * power[top])
         )
         twins &= ~(np.abs(points[:, VELOCITY] - points[top, VELOCITY]) > 0)
-        found[top] = (significance[first], power[top] / level[top], twins.argmax() if twins.any() else -1)
-    table = pd.DataFrame.from_dict(found, orient="index", columns=["significance", "contrast", "mirror"])
+        found[top] = (
+            significance[first],
+            level[top] / -np.log1p(-LOW),
+            twins.argmax() if twins.any() else -1,
+        )
+    table = pd.DataFrame.from_dict(found, orient="index", columns=["significance", "noise", "mirror"])
     return peaks.assign(in_air=in_air, direct=direct).join(table, how="inner").sort_index()

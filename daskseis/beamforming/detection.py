@@ -59,7 +59,11 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
            x      z  velocity
     0  480.0  300.0    4500.0
     """
-    threshold = arguments.number("threshold", threshold)
+    return listed(measured(power, arguments.number("threshold", threshold)), power)
+
+
+def measured(power: xr.DataArray | xr.Dataset, threshold: float) -> pd.DataFrame:
+    """The targets of `detect`, with all that was measured of each."""
     scan, fastest = _as_scan(power)
     grid = [scan[axis].values.astype(np.float64) for axis in AXES]
     known = Summed.of(scan)
@@ -79,14 +83,20 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
             "Add a shot off their line, or keep the grid to the side that you know."
         )
 
-    errors = _errors(targets, scan, summed)
-    mapped = [name for name in ("easting", "northing") if name in scan.coords and scan[name].dims == ("x",)]
-    for name in mapped:
-        targets[name] = blocks.in_memory(scan[name])[targets["i"].to_numpy(int)]
-    velocity = ["velocity"] * (fastest is not None or "velocity" in power.coords)
-    widths = [f"width_{axis}" for axis in axes]
-    listed = targets[[*axes, *velocity, "power", *widths, "sidelobe_ratio", "significance", *mapped]]
-    return listed.astype(float).join(errors[[f"{name}_error" for name in (*axes, "velocity")]])
+    for name in ("easting", "northing"):
+        if name in scan.coords and scan[name].dims == ("x",):
+            targets[name] = blocks.in_memory(scan[name])[targets["i"].to_numpy(int)]
+    return targets.join(_errors(targets, scan, summed))
+
+
+def listed(targets: pd.DataFrame, power: xr.DataArray | xr.Dataset) -> pd.DataFrame:
+    """The columns of `measured` that users see."""
+    axes = [axis for axis in AXES if axis in power.coords]
+    velocity = ["velocity"] * ("velocity" in power.coords or "velocity" in getattr(power, "data_vars", ()))
+    mapped = [name for name in ("easting", "northing") if name in targets]
+    widths, errors = [f"width_{axis}" for axis in axes], [f"{name}_error" for name in (*axes, "velocity")]
+    columns = [*axes, *velocity, "power", *widths, "sidelobe_ratio", "significance", *mapped, *errors]
+    return targets[columns].astype(float).reset_index(drop=True)
 
 
 def _where(peak: pd.Series, axes: list[str]) -> str:
@@ -129,9 +139,7 @@ def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed) -> pd.Dat
     response = Response.fitted(
         summed, targets[POINT].to_numpy(), widths, np.flatnonzero(np.array(scan.shape[1:]) > 1)
     )
-    contrast = (
-        targets["contrast"].to_numpy(float) * -np.log1p(-peaks.LOW) * scan.attrs.get("beams_averaged", 1)
-    )
+    contrast = (targets["power"] / targets["noise"]).to_numpy(float) * scan.attrs.get("beams_averaged", 1)
     errors = pd.DataFrame(response.errors(contrast, steps), columns=[f"{name}_error" for name in POINT])
     errors["velocity_error"] *= speed
     at_end = np.isclose(speed[:, np.newaxis], speeds[[0, -1]], rtol=1e-6, atol=0).any(axis=1) & (

@@ -26,6 +26,21 @@ def choose_grid(survey: xr.DataArray, *, velocity: ArrayLike) -> dict[str, np.nd
     """
     survey = standard(survey)
     speeds = arguments.axis("velocity", velocity, above_zero=True)
+    spans = extent(survey, float(np.median(speeds)))
+    arguments.velocities("velocity", speeds, survey)
+    step = speeds.min() / _mean_frequency(survey) / (_CELLS_PER_WAVELENGTH if len(spans) == 2 else 8)
+    axes = {}
+    for name, (low, high) in spans.items():
+        size = max(
+            round_step(min(step, (high - low) / 50 or step), np.less_equal),
+            round_step((high - low) / _MOST_CELLS[len(spans)] or step, np.greater_equal),
+        )
+        axes[name] = covering(low, high, size)
+    return axes
+
+
+def extent(survey: xr.DataArray, velocity: float) -> dict[str, tuple[float, float]]:
+    """The ends of the axes of `choose_grid`."""
     geometry.require_positions(survey, "a beam grid")
     live, line = survey["live"].values, geometry.fit_line(survey)
     x, y, z = (
@@ -37,7 +52,7 @@ def choose_grid(survey: xr.DataArray, *, velocity: ArrayLike) -> dict[str, np.nd
     width, height = max(high - low for low, high in spans.values()), np.ptp(z)
     if max(width, height) == 0:
         raise DaskseisError("every station is at one point, so a beam cannot focus. Check the geometry.")
-    depth = min(float(np.median(speeds)) * float(survey["time"][-1]) / 2, 1.5 * max(width, height))
+    depth = min(velocity * float(survey["time"][-1]) / 2, 1.5 * max(width, height))
     if depth <= 0:
         raise DaskseisError(
             f"the record ends at {float(survey['time'][-1]):g} s, before the shot. Check its delay."
@@ -48,19 +63,15 @@ def choose_grid(survey: xr.DataArray, *, velocity: ArrayLike) -> dict[str, np.nd
         spans["x"] = (low - depth * (width > 0.1 * height), high + depth)
         depth = min(depth, height / 4)
     spans["z"] = (z.min(), z.max() + depth)
-
-    step = speeds.min() / _mean_frequency(survey) / (_CELLS_PER_WAVELENGTH if len(spans) == 2 else 8)
-    axes = {}
-    for name, (low, high) in spans.items():
-        size = max(
-            _round(min(step, (high - low) / 50 or step), np.less_equal),
-            _round((high - low) / _MOST_CELLS[len(spans)] or step, np.greater_equal),
-        )
-        axes[name] = (np.arange(np.floor(low / size), np.ceil(high / size) + 1) * size).round(12)
-    return axes
+    return spans
 
 
-def _round(value: float, side: np.ufunc) -> float:
+def covering(low: float, high: float, step: float) -> np.ndarray:
+    """The multiples of `step` that reach from `low` to `high`."""
+    return (np.arange(np.floor(low / step), np.ceil(high / step) + 1) * step).round(12)
+
+
+def round_step(value: float, side: np.ufunc) -> float:
     """The nearest round number on one side of `value`."""
     options = np.array([0.8, 1, 2, 2.5, 4, 5, 8, 10]) * 10 ** np.floor(np.log10(value))
     options = options[side(options, value)]

@@ -40,7 +40,9 @@ def _despike(samples: np.ndarray, live: np.ndarray, *, threshold: float) -> np.n
     # Most samples are cleared by their window's mean, which is far cheaper than its ranks.
     mean = scipy.ndimage.uniform_filter1d(size, width, mode="constant")
     row, at = np.nonzero(size * (_LONGEST + (width - _LONGEST) / threshold) > width * mean)
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(size, ((0, 0), (_REACH, _REACH))), width, axis=1)
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.pad(size, ((0, 0), (_REACH, _REACH))), width, axis=1
+    )
     spiked = size[row, at] > threshold * np.sort(windows[row, at], axis=1)[:, -_LONGEST - 1]
     for number in np.unique(row[spiked]):
         bad = at[spiked & (row == number)]

@@ -20,6 +20,8 @@ from daskseis.plot import canvas
 __all__ = ["beam_map", "beam_profile", "power_against_velocity", "sweep"]
 
 _NUMBERED, _CURVES = 30, 5
+_MOST_CELLS = 700
+"""Along either side of a picture. A finer map is shown by the highest value in each block of cells."""
 
 
 def _nearest(scan: xr.DataArray, target: pd.Series, keep: str) -> xr.DataArray:
@@ -47,7 +49,8 @@ def beam_map(
 ) -> Axes:
     """Draw power against x and depth, with the `targets` from `detect` ringed and numbered.
 
-    A sweep is shown at each point's best velocity; select one velocity to see its map. A volume is shown by
+    A sweep is shown at each point's best velocity; select one velocity to see its map, on which only the
+    targets that it shows at half their power or more are ringed. A volume is shown by
     its highest power along y or, with `plan`, along z. `style` goes to Matplotlib's ``pcolormesh``.
     """
     power = _power(scan)
@@ -58,7 +61,9 @@ def beam_map(
     if "velocity" in power.dims or isinstance(scan, xr.Dataset):
         title = "best velocity at each point"
         power = best_velocity(power)["power"] if "velocity" in power.dims else power
-    power = (power.max(hidden, keep_attrs=True) if hidden in power.dims else power).compute()
+    power = _thinned(
+        power.max(hidden, keep_attrs=True) if hidden in power.dims else power, ("x", down)
+    ).compute()
     signed = bool((power < 0).any())
     if not signed and not {"norm", "vmin", "vmax"} & set(style):
         style["norm"] = PowerNorm(0.5, vmin=0)  # Colour follows amplitude, so that weak bodies show too.
@@ -68,10 +73,36 @@ def beam_map(
     if 1 / 3 < np.ptp(power["x"].values) / max(np.ptp(power[down].values), 1e-300) < 3:
         ax.set_aspect("equal")
     if targets is not None:
+        targets = targets.set_axis(range(1, len(targets) + 1))
+        if "velocity" in targets and "power" in targets and power.coords.get("velocity", power).ndim == 0:
+            there = power.sel(
+                {axis: xr.Variable("target", targets[axis]) for axis in ("x", down)}, method="nearest"
+            )
+            targets = targets[np.abs(there.values) >= targets["power"] / 2]
         ax.scatter(targets["x"], targets[down], s=260, facecolors="none", edgecolors="cyan", linewidths=1)
-        for number, place in enumerate(targets[["x", down]].to_numpy()[:_NUMBERED], 1):
-            ax.annotate(str(number), place, xytext=(8, 8), textcoords="offset points", color="cyan")
+        for number, *place in targets[["x", down]].head(_NUMBERED).itertuples():
+            ax.annotate(str(number), tuple(place), xytext=(8, 8), textcoords="offset points", color="cyan")
     return ax
+
+
+def _thinned(power: xr.DataArray, axes: tuple[str, str]) -> xr.DataArray:
+    sizes = {axis: every for axis in axes if (every := -(-power.sizes[axis] // _MOST_CELLS)) > 1}
+    if not sizes:
+        return power
+    blocks = power.coarsen(sizes, boundary="trim")
+    high, low = blocks.max(keep_attrs=True), blocks.min()  # type: ignore[attr-defined]
+    return high.where(high >= -low, low)
+
+
+def at_velocities(scan: xr.DataArray, speeds: Any) -> tuple[xr.DataArray, str]:
+    """The highest power at each point among the maps nearest to `speeds`, or among all; and words for that."""
+    if len(speeds):
+        scan = scan.sel(
+            velocity=np.unique(scan["velocity"].sel(velocity=np.asarray(speeds), method="nearest"))
+        )
+    low, high = scan["velocity"].values.min(), scan["velocity"].values.max()
+    words = f"at {low:g} m/s" if low == high else f"at the best of {low:g} to {high:g} m/s"
+    return scan.max("velocity", keep_attrs=True), words
 
 
 def beam_profile(
@@ -138,7 +169,7 @@ def _along_ridge(scan: xr.DataArray, target: pd.Series) -> xr.DataArray:
 
 
 def sweep(scan: xr.DataArray | xr.Dataset, targets: pd.DataFrame) -> Figure:
-    """A summary: the map at the first target's velocity, its profile, and power against velocity."""
+    """A summary: the map at the targets' velocities, the first one's profile, and power against velocity."""
     power = _power(scan)
     swept = power.sizes.get("velocity", 1) > 1
     panels: Any = [
@@ -147,15 +178,17 @@ def sweep(scan: xr.DataArray | xr.Dataset, targets: pd.DataFrame) -> Figure:
     ]
     figure, axes = plt.subplot_mosaic(panels, figsize=(13, 6.5), width_ratios=(3, 2), layout="constrained")
     first = _peak(power) if targets.empty else targets.iloc[0]
-    shown = scan if isinstance(scan, xr.Dataset) else _nearest(scan, first, "x y z").compute()
-    beam_map(shown, targets, ax=axes["map"])
+    shown, title = scan, None
+    if "velocity" in power.dims:
+        shown, title = at_velocities(power, targets["velocity"] if len(targets) else [first["velocity"]])
+    beam_map(shown, targets, ax=axes["map"]).set(**{"title": title} if title else {})
     if "plan" in axes:
         beam_map(shown, targets, plan=True, ax=axes["plan"])
-    beam_profile(shown, first, ax=axes["profile"])
+    beam_profile(scan, first, ax=axes["profile"])
     if swept:
         power_against_velocity(power, targets, ax=axes["velocity"])
     else:
-        beam_profile(shown, first, along="z", ax=axes["depth"])
+        beam_profile(scan, first, along="z", ax=axes["depth"])
     if targets.empty:
         figure.suptitle("No significant target; shown at the highest peak")
     return figure

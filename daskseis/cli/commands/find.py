@@ -1,0 +1,159 @@
+"""``daskseis find``."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import click
+
+from daskseis.cli.cleaning import Cleaning, cleaning_options
+from daskseis.cli.inputs import SurveyFiles, survey_input
+from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.values import Range
+from daskseis.errors import DaskseisWarning
+
+_CHOSEN = "  [default: chosen]"
+
+
+@click.command("find")
+@click.option("--velocity", type=Range(), help="Velocities in m/s. Ranges include their end." + _CHOSEN)
+@click.option("--x", type=Range(), help="Metres along the line." + _CHOSEN)
+@click.option("--y", type=Range(), help="For a 3-D grid; x and y are then survey coordinates.")
+@click.option("--z", type=Range(), help="Metres down from elevation zero." + _CHOSEN)
+@click.option(
+    "--time-zero", type=float, metavar="SECONDS", help="When the wavelet's peak leaves the source." + _CHOSEN
+)
+@click.option("--focus/--no-focus", default=True, help="Mend the statics by the focus of the targets.")
+@click.option(
+    "--threshold", type=float, default=3.0, show_default=True, help="A target's least significance."
+)
+@click.option(
+    "--aperture",
+    "--receiver-aperture",
+    type=float,
+    help="Use receivers within this many metres of each point.",
+)
+@click.option("--measure", type=click.Choice(["power", "semblance"]), default="power", show_default=True)
+@click.option(
+    "--shots",
+    type=click.Choice(["coherent", "incoherent"]),
+    default="coherent",
+    show_default=True,
+    help="Add the shots' beams before or after squaring.",
+)
+@click.option(
+    "--max-error",
+    type=float,
+    default=0.02,
+    show_default=True,
+    help="The share of the peak by which a faster sum may be off; 0 sums every trace.",
+)
+@click.option("--best", is_flag=True, help="Store only the best velocity and its power at each point.")
+@click.option("--refine", is_flag=True, hidden=True)  # As in sweep; here targets always are.
+@cleaning_options(
+    without=("datum", "replacement_velocity", "despike"),
+    help={
+        "kill_bad": "Cut spikes, and kill traces that are unlike their neighbours.  [default: kill]",
+        "band": "Corners of the band-pass in hertz, or off." + _CHOSEN,
+        "mute": "After the statics, zero all before DELAY + distance / V; or off." + _CHOSEN,
+        "agc": "The window of the automatic gain control, or off." + _CHOSEN,
+        "statics": "Stored statics to apply, or off.  [default: measured]",
+    },
+)
+@heavy
+@survey_input
+def command(files: SurveyFiles, job: Job, cleaning: Cleaning, **options: Any) -> None:
+    """Find compact bodies in raw records, with no other option needed.
+
+    It edits and filters the records, applies statics, sweeps, tells bodies from reflectors, and prints every
+    choice that it makes. The scan goes to --out NAME.zarr, the targets to NAME.csv, a report to NAME.html, and
+    a flow file that repeats the run to NAME.toml.
+
+    \b
+    daskseis find line/*.sgy --out line.zarr
+    """
+    run(files, job, cleaning, **options)
+
+
+def run(
+    files: SurveyFiles,
+    job: Job,
+    cleaning: Cleaning,
+    *,
+    best: bool = False,
+    refine: bool = False,
+    aperture: float | None = None,
+    measure: str = "power",
+    shots: str = "coherent",
+    max_error: float = 0.02,
+    **options: Any,
+) -> None:
+    """From files to a stored scan, tables and a report."""
+    import daskseis as ds
+    from daskseis import geometry
+    from daskseis.cli import find_flow, report
+    from daskseis.cli.targets import echo_targets
+    from daskseis.finding.choices import Asked
+    from daskseis.finding.scatterers import find
+    from daskseis.io import write_geojson
+    from daskseis.io.outputs import replacing
+    from daskseis.io.tables import write_csv
+
+    if job.out.suffix.lower() not in (".zarr", ".nc"):
+        raise click.UsageError(f"--out must end in .zarr or .nc, not {job.out.name!r}.")
+    paths = {suffix: job.beside(suffix) for suffix in (".csv", ".html", ".toml", ".reflectors.csv")}
+    steps = {
+        name: False if name in cleaning.off else getattr(cleaning, name)
+        for name in ("band", "mute", "agc", "statics")
+    }
+    if cleaning.statics is not None:
+        steps["statics"] = ds.load(cleaning.statics).compute()
+    beam = {"aperture": aperture, "measure": measure, "shots": shots, "max_error": max_error or None}
+    asked = Asked(**options, **steps, edit=cleaning.kill_bad is not False, beam=beam)
+    before = dataclasses.replace(cleaning, kill_bad=None, band=None, mute=None, agc=None)
+
+    def keep(scan: Any) -> Any:
+        if not best:
+            return job.write(scan)
+        scan = scan if job.dry_run else scan.persist()
+        job.write(ds.best_velocity(scan))
+        return scan
+
+    said, show = [], warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*time zero is not in the file")
+
+        def note(message: Any, category: Any, *others: Any, **more: Any) -> None:
+            if str(message) not in said:
+                said.extend([str(message)] * issubclass(category, DaskseisWarning))
+                show(message, category, *others, **more)
+
+        warnings.showwarning = note
+        raw = files.open()
+        if crs := raw.attrs.get("crs"):
+            paths[".geojson"] = job.beside(".geojson")
+        click.echo(f"{raw.sizes['shot']} x {raw.sizes['receiver']} traces")
+        found = find(before.filter(raw), asked, click.echo, keep)
+
+    flow = find_flow.text(paths[".toml"], files, before, cleaning.statics, asked, found.choices)
+    write_csv(found.targets, paths[".csv"], overwrite=True)
+    write_csv(found.reflectors, paths[".reflectors.csv"], overwrite=True)
+    if crs:
+        line = geometry.fit_line(raw)
+        mapped = (
+            found.targets
+            if {"y", "northing"} & set(found.targets)
+            else found.targets.assign(northing=line.origin[1])
+        )
+        write_geojson(mapped, paths[".geojson"], crs, overwrite=True)
+    for suffix, text in ((".toml", flow), (".html", report.page(job.out.stem, raw, found, flow, said))):
+        with replacing(paths[suffix], overwrite=True) as partial:
+            partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+    echo_targets(found.targets, asked.threshold)
+    if count := len(found.reflectors):
+        click.echo(
+            f"{count} reflector{'s' * (count > 1)} (metres, degrees):\n{report.reflector_table(found).head(10).to_string()}\n"
+        )
+    click.echo(f"Wrote {job.out}, {', '.join(map(str, paths.values()))}")

@@ -1,0 +1,1 @@
+"""What only `daskseis.finding` computes on bare arrays: no xarray, no Dask."""
