@@ -13,7 +13,7 @@ import xarray as xr
 
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
-from daskseis.lines import ROUNDING, Line, Path, through
+from daskseis.lines import ROUNDING, Line, Path
 
 Labelled = xr.DataArray | xr.Dataset
 Result = TypeVar("Result")
@@ -94,7 +94,8 @@ def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
     if not isinstance(other, xr.DataArray | xr.Dataset) or (found := map_points(other)) is None:
         return other
     dim, own, points = found
-    if dim not in other.dims:
+    target = map_points(reference) if isinstance(reference, xr.DataArray | xr.Dataset) else None
+    if dim not in other.dims or (target and all(map(np.array_equal, target[1:], found[1:]))):
         return other
     if own.size > 1 and not _runs_along(own, points):
         return _down_the_hole(other, reference, name)  # type: ignore[return-value]
@@ -113,7 +114,7 @@ def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
     if isinstance(reference, Line):
         along, away = reference.along(*points.T), np.abs(reference.across(*points.T))
         span, width = reference.span, reference.width
-    elif (target := map_points(reference)) is None:
+    elif target is None:
         return other
     elif _runs_along(*target[1:]):
         along, away = _path(*target[1:]).project(points)
@@ -133,8 +134,16 @@ def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
             break
     if np.abs(moved).max() <= ROUNDING**2 * np.ptp(own):
         return other
-    labels = {dim: (dim, own + moved, other[dim].attrs)}
+    labels = {dim: (dim, _snapped(own + moved, target[1]) if target else own + moved, other[dim].attrs)}
     return other.assign_coords(labels)  # type: ignore[return-value]
+
+
+def _snapped(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Labels that miss one of the `known` only by rounding become that one, so that they can be looked up."""
+    if (known := np.unique(known)).size < 2:
+        return labels
+    nearest = known[np.rint(np.interp(labels, known, np.arange(known.size))).astype(int)]
+    return np.where(np.abs(labels - nearest) <= 10 * ROUNDING * np.diff(known).min(), nearest, labels)
 
 
 def _down_the_hole(other: Labelled, reference: Line | Labelled | None, name: str) -> Labelled:
@@ -186,11 +195,6 @@ def datum(result: Labelled) -> np.ndarray:
 
 def is_steep(result: Labelled) -> bool:
     """Whether the midpoints of `result` run more down than across, as in a borehole."""
-    return bool(np.ptp(datum(result)) > _STEEP * np.ptp(result["cmp"].values))
-
-
-def line_of(result: Labelled) -> Line | None:
-    """The straight line along which a result's ``x`` or ``cmp`` is measured; None if it bends."""
-    if (found := map_points(result)) is None:
-        return Line((0.0, 0.0), (1.0, 0.0))
-    return through(found[1], *found[2].T)
+    level = datum(result)
+    level = level[np.isfinite(level)]
+    return bool(level.size and np.ptp(level) > _STEEP * np.ptp(result["cmp"].values))

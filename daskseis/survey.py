@@ -110,7 +110,7 @@ def from_arrays(
     --------
     >>> import numpy as np
     >>> import daskseis as ds
-    >>> survey = ds.from_arrays(np.zeros((2, 24, 500)), dt=0.001, source_x=[-10, 56], receiver_x=range(0, 48, 2))
+    >>> survey = ds.from_arrays(np.zeros((2, 24, 500)), dt=0.001, source_x=[-10, 56], receiver_x=range(24))
     >>> dict(survey.sizes)
     {'shot': 2, 'receiver': 24, 'time': 500}
     """

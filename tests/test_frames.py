@@ -76,6 +76,46 @@ def test_a_model_is_matched_on_the_map():
             matching.onto(other, line, "v")
 
 
+def test_a_crooked_line_keeps_its_places_through_stack_and_migration(tmp_path):
+    def bend(along):
+        return 60 * np.sin(along / 250)
+
+    sources, time = np.arange(0.0, 1600, 40), np.arange(200) * 0.004
+    receivers = sources[:, None] + np.arange(20.0, 200, 20)
+    (sx, sy), (rx, ry) = on_map(sources, bend(sources)), on_map(receivers, bend(receivers))
+    speed = 1700 + 0.4 * (sources[:, None] + receivers) / 2
+    arrival = np.hypot(1000, np.hypot(rx - sx[:, None], ry - sy[:, None])) / speed
+    phase = (np.pi * 25 * (time - arrival[..., None])) ** 2
+    places = {"source_x": sx, "source_y": sy, "receiver_x": rx, "receiver_y": ry}
+    survey = ds.from_arrays((1 - 2 * phase) * np.exp(-phase), dt=0.004, **places)
+    along = np.arange(-100.0, 1901, 50)
+    field = model(along, 5000 - 1.01 * along, bend(along)).copy(data=1700 + 0.4 * along)
+    rms, depths = field.rename(x="cmp"), field.expand_dims(z=[0, 800])
+    section = ds.stack(ds.nmo(ds.cmp_gathers(survey[8:], bin_size=10, line="crooked"), rms))
+    ds.write_segy(section, tmp_path / "stack.sgy")
+    for traces in (survey[8:], section, ds.open_survey(tmp_path / "stack.sgy")):
+        image = ds.migrate_depth(traces, depths, x=[700, 1000], z=np.arange(450, 550, 2))
+        np.testing.assert_allclose(image.idxmax("z"), 500, atol=6)
+        found = 0.8 * (image.northing - 6.2e6) - 0.6 * (image.easting - 5e5)
+        np.testing.assert_allclose(found, [720, 1020], atol=20)
+
+
+def test_values_along_cmp_are_matched_on_the_map():
+    survey = rolling()
+    whole, part = (
+        ds.stack(ds.cmp_gathers(s, bin_size=5)) for s in (survey, survey[6:].assign_attrs(line=""))
+    )
+    killed = ds.kill(part, whole.easting < on_map(600.0)[0] + 1)
+    np.testing.assert_array_equal(killed.live, part.easting > on_map(600.0)[0] + 1)
+
+
+def test_times_picked_on_another_line_are_questioned():
+    survey = rolling()
+    picks = (0.0 * survey.live + 0.1).assign_coords(source_x=survey.source_x.variable + 5000)
+    with pytest.warns(ds.DaskseisWarning, match="5000 m from those of the data"):
+        ds.mute(survey, velocity=np.inf, delay=picks)
+
+
 def test_masks_are_read_only_where_there_may_be_some():
     survey = rolling()
     keep = survey.receiver > 3

@@ -21,6 +21,8 @@ from daskseis.labels import step
 from daskseis.survey import DIMS, RECEIVER, sampling, standard, usable
 
 _SAMPLES_PER_TASK = 4e9
+# The columns of a station after x, y and z.
+_WEIGHT, _GROUND = 3, 4
 
 
 @step
@@ -43,6 +45,9 @@ def apex_power(
 
     In a borehole x runs down the hole. A survey with one receiver per shot, at the source, is a stacked
     section, where t = sqrt(t0^2 + 4 (x - x0)^2 / v^2). Apex times before the shot give zero.
+
+    On hills, t0 counts from the ground at the apex, and a trace that stands h higher has the scatterer that
+    much further below it.
 
     Parameters
     ----------
@@ -104,19 +109,22 @@ def _is_stacked(survey: xr.DataArray, stations: np.ndarray) -> bool:
 
 
 def _flattened(stations: np.ndarray, stacked: bool) -> np.ndarray:
-    """Stations with z set to zero, except in spreads that run more down than across."""
+    """Stations with their z moved to a fifth column, except in spreads that run more down than across."""
+    stations = np.concatenate([stations, np.zeros_like(stations[..., :1])], axis=-1)
     spreads = stations.swapaxes(0, 1) if stacked else stations
-    live = spreads[..., 3:] > 0
+    live = spreads[..., _WEIGHT, np.newaxis] > 0
     extent = spreads.max(axis=1, where=live, initial=-np.inf) - spreads.min(
         axis=1, where=live, initial=np.inf
     )
-    spreads[extent[:, 2] <= np.hypot(extent[:, 0], extent[:, 1]), :, 2] = 0
+    surface = extent[:, 2] <= np.hypot(extent[:, 0], extent[:, 1])
+    spreads[surface, :, _GROUND] = spreads[surface, :, 2]
+    spreads[surface, :, 2] = 0
     return stations
 
 
 @dataclass(frozen=True)
 class _ApexBeam:
-    """The sum for one block. Stations are (trace, 4): x, y, z and weight."""
+    """The sum for one block. Stations are (trace, 5): x, y, z in a hole, weight, and z on the ground."""
 
     t0: float
     dt: float
@@ -129,21 +137,25 @@ class _ApexBeam:
         self, block: np.ndarray, stations: np.ndarray, apexes: np.ndarray, speeds: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Summed parts (part, velocity, apex, time), and the summed weight (apex, 1)."""
-        samples, live = usable(block, stations[:, 3] > 0)
+        samples, live = usable(block, stations[:, _WEIGHT] > 0)
         samples, unit = measures.to_unit(samples) if self.parts == 3 else (samples, 1)
-        weights = (stations[:, 3] * live).astype(np.float32)
+        weights = (stations[:, _WEIGHT] * live).astype(np.float32)
         distance = np.sqrt(sum((apexes[:, np.newaxis, axis] - stations[:, axis]) ** 2 for axis in range(3)))
         shares = np.where(distance <= self.aperture, weights, np.float32(0))
         count, rate = samples.shape[-1], measures.OVERSAMPLE / self.dt
         times = np.arange(-(-count // LANES) * LANES, dtype=np.float32) * measures.OVERSAMPLE + self.t0 * rate
         curve = (times, self.t0 * rate, self.legs, self.parabola)
         rows = summation.prepare(samples, measures.OVERSAMPLE, analytic=self.parts > 1)
-        lattice = _lattice(stations, apexes) if self.parts < 3 else None
+        lift = np.nan_to_num(apexes[:, np.newaxis, _GROUND] - stations[:, _GROUND]) * (shares > 0)
+        # Relief that delays no trace by a hundredth of a sample is level ground.
+        level = self.legs * np.abs(lift).max() < speeds.min() * self.dt / 100
+        lattice = _lattice(stations, apexes) if self.parts < 3 and level else None
         sums = np.zeros((self.parts, len(speeds), len(apexes), times.size), np.float32)
         for which, speed in enumerate(speeds):
             if lattice is None:
                 total = np.zeros((len(apexes), self.parts, times.size), np.float32)
-                apex.any_spacing(rows, np.float32(distance * (rate / speed)), shares, *curve, total)
+                paths = (np.float32(each * (rate / speed)) for each in (distance, lift))
+                apex.any_spacing(rows, *paths, shares, *curve, total)
                 sums[:, which] = total.swapaxes(0, 1)
                 continue
             spacing, first = lattice
@@ -188,7 +200,7 @@ def _within_shots(beam: _ApexBeam, survey: xr.DataArray, stations: np.ndarray, s
         beam.shots,
         ("velocity", *DIMS),
         survey.variable,
-        xr.Variable((*DIMS[:2], "xyzw"), stations),
+        xr.Variable((*DIMS[:2], "column"), stations),
         xr.Variable("velocity", speeds),
         name="apex_power",
         whole=DIMS[1:],
@@ -211,8 +223,8 @@ def _along_section(beam: _ApexBeam, survey: xr.DataArray, stations: np.ndarray, 
         beam.sums,
         ("velocity", "apex", "time"),
         survey.variable[:, 0],
-        xr.Variable(("shot", "xyzw"), stations[:, 0]),
-        xr.Variable(("apex", "xyzw"), stations[:, 0]),
+        xr.Variable(("shot", "column"), stations[:, 0]),
+        xr.Variable(("apex", "column"), stations[:, 0]),
         xr.Variable("velocity", speeds),
         over=["shot"],
         finish=measures.finish,

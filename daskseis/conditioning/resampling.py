@@ -72,5 +72,6 @@ def _resample(samples: np.ndarray, live: np.ndarray, *, ratio: float, count: int
                 part - lines,
                 lines[:, :1] + (lines[:, -1:] - lines[:, :1]) * position.T / (size - 1),
             )
-        parts.append(((matrix @ part.T).T + baseline.end_levels(part) @ beyond + carried).astype(np.float32))
+        result, levels = (matrix @ part.T).T + carried, baseline.end_levels(part)
+        parts.append((result + levels @ beyond if levels.any() else result).astype(np.float32, copy=False))
     return np.ascontiguousarray(np.concatenate(parts)).reshape(*samples.shape[:-1], count)

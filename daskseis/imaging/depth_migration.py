@@ -159,7 +159,8 @@ def _laid_out(traces: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset | 
     """`traces` if they are a section along a line on the map, straight or not, whose ``cmp`` serves as x."""
     if not (_is_section(traces) and "cmp" in traces.coords and "northing" in traces.coords):
         return None
-    return None if matching.is_steep(traces) else traces
+    due_east = not np.ptp(blocks.in_memory(traces["northing"]))  # There x is survey x.
+    return None if due_east or matching.is_steep(traces) else traces
 
 
 def on_line(traces: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, geometry.Line]:

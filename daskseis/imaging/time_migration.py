@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, geometry, masks
+from daskseis import arguments, geometry, masks, matching
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.imaging import coverage
@@ -35,7 +35,8 @@ def migrate_time(
 
         image(t0) = sum of dx (t0 / t) sqrt(2 / (pi t)) D(t) / v
 
-    D is the trace filtered by ``sqrt(-i w)``, so plane events keep their wavelet and amplitude.
+    D is the trace filtered by ``sqrt(-i w)``, so plane events keep their wavelet and amplitude. On hills, t0
+    counts from each midpoint's own ``z``, and a trace that stands h higher has ``t0 + 2 h / v`` for it.
 
     Parameters
     ----------
@@ -80,6 +81,9 @@ def migrate_time(
         reach if blocks.is_lazy(field) else min(reach, section["time"].values[-1] * field.values.max() / 2)
     )
 
+    level = np.zeros(places.size) if matching.is_steep(section) else matching.datum(section)
+    points = np.column_stack([places, _filled(places, level)])
+
     longest = min(_COLUMNS, blocks.block_bytes() / (8 * section.sizes["time"]))
     parts = []
     for columns in np.array_split(np.arange(places.size), len(blocks.even_chunks(places.size, longest))):
@@ -90,9 +94,9 @@ def migrate_time(
             _migrate,
             ("cmp", "time"),
             xr.Variable(("input", "time"), section.data[inputs]),
-            xr.Variable("input", places[inputs]),
+            xr.Variable(("input", "xz"), points[inputs]),
             xr.Variable("input", steps[inputs]),
-            xr.Variable("cmp", here),
+            xr.Variable(("cmp", "xz"), points[outputs]),
             field[outputs],
             over=["input"],
             name="migrate_time",
@@ -109,6 +113,13 @@ def migrate_time(
     return image.rename("image").assign_attrs(
         long_name="migrated amplitude", units=section.attrs.get("units", "1")
     )
+
+
+def _filled(places: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """The level of each midpoint, taken from its neighbours where it is unknown."""
+    known = np.flatnonzero(np.isfinite(level))
+    known = known[np.argsort(places[known])]
+    return np.interp(places, places[known], level[known]) if known.size else np.zeros(places.size)
 
 
 def _as_section(section: xr.DataArray | xr.Dataset) -> xr.DataArray:

@@ -94,3 +94,14 @@ def test_salt_dome_equals_a_loop(data):
         [np.interp(t, np.arange(25600) * 0.00025, row) for t, row in zip(arrivals, fine, strict=True)]
     )
     assert float(power[500, 0, 400]) == pytest.approx(loop, abs=0.01 * float(abs(power).max()))
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_on_hills_the_curve_follows_the_ground(stacked):
+    x, time = np.arange(0, 1200, 20.0), np.arange(300) * 0.002
+    z = -350 + 30 * np.sin((x - 600) / 100)
+    up = np.hypot(x - 600, z + 50)
+    phase = (np.pi * 40 * (time - (up + (up if stacked else 300))[:, None] / 3000)) ** 2
+    source = {"source_x": x, "source_z": z} if stacked else {"source_x": 600, "source_z": -350}
+    survey = ds.from_arrays((1 - 2 * phase) * np.exp(-phase), dt=0.002, receiver_x=x, receiver_z=z, **source)
+    assert ds.apex_power(survey, velocity=3000).squeeze()[30, 100] == pytest.approx(1, abs=0.03)

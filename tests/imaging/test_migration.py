@@ -195,3 +195,14 @@ def test_a_strong_first_sample_does_not_ring_down_the_trace():
     section = xr.DataArray(traces, coords={"cmp": 18.0 * np.arange(60), "time": time})
     late = ds.migrate_time(section, 6000).isel(cmp=30).sel(time=slice(0.08, 0.3))
     assert abs(late.diff("time", 2)).max() < 0.002
+
+
+def test_time_migration_on_hills_keeps_a_level_reflector_under_each_midpoint():
+    x, time = np.arange(0, 2000, 10.0), np.arange(200) * 0.004
+    z = -850 + 40 * np.sin(x / 150)
+    vertical = 2 * (-400 - z) / 2000
+    phase = (np.pi * 25 * (time - vertical[:, None])) ** 2
+    section = xr.DataArray((1 - 2 * phase) * np.exp(-phase), {"cmp": x, "time": time})
+    section = section.assign_coords(z=("cmp", z))
+    image = ds.migrate_time(section, 2000)
+    assert abs(image - section).sel(cmp=slice(500, 1500), time=slice(0.3, 0.6)).max() < 0.1

@@ -15,18 +15,22 @@ _WIDE = 4 * LANES
 
 
 @inner
-def _curve(apex: Any, moveout: float, legs: int, parabola: bool) -> Any:
-    """Arrival times for apex times; `moveout` is (distance / velocity)^2, and `legs` of the path lengthen."""
+def _curve(apex: Any, moveout: float, lift: float, legs: int, parabola: bool) -> Any:
+    """Arrival times for apex times, of which `legs` of the path lengthen.
+
+    `moveout` is (distance / velocity)^2, and `lift` is the trace's height above the apex's, over velocity.
+    """
     if parabola:
-        return apex + (moveout * legs) / simd.maximum(apex, 1e-6)
-    fixed = apex * (1 - legs / 2)
-    return fixed + simd.sqrt(apex * apex * (1 / 4) + moveout) * legs
+        return apex + lift * legs + (moveout * legs) / simd.maximum(apex, 1e-6)
+    fixed, down = apex * (1 - legs / 2), apex * 0.5 + lift
+    return fixed + simd.sqrt(down * down + moveout) * legs
 
 
 @kernel
 def any_spacing(
     rows: np.ndarray,
     distance: np.ndarray,
+    lift: np.ndarray,
     weight: np.ndarray,
     apex: np.ndarray,
     start: float,
@@ -34,7 +38,7 @@ def any_spacing(
     parabola: bool,
     sums: np.ndarray,
 ) -> None:
-    """Add into `sums` (apex, part, time). `distance` and `weight` are (apex, trace).
+    """Add into `sums` (apex, part, time). `distance`, `lift` and `weight` are (apex, trace).
 
     Distances are travel times, and all times are in prepared samples. `apex` fills whole vectors.
     """
@@ -46,13 +50,15 @@ def any_spacing(
     for point in range(len(sums)):
         total = sums[point]
         for trace in range(len(rows)):
-            share, moveout = weight[point, trace], distance[point, trace] ** 2
+            share, moveout, height = weight[point, trace], distance[point, trace] ** 2, lift[point, trace]
             if share > 0 and distance[point, trace] * legs - start < rows.shape[2] * (1 + parabola):
                 for slot in range(0, middles.size, LANES):
-                    middle = _curve(simd.load(middles, slot), moveout, legs, parabola) + (PAD - start)
+                    middle = _curve(simd.load(middles, slot), moveout, height, legs, parabola) + (PAD - start)
                     simd.store_whole(windows, slot, window_starts(rows, middle))
                 for k in range(vectors):
-                    position = _curve(simd.load(apex, k * LANES), moveout, legs, parabola) + (PAD - start)
+                    position = _curve(simd.load(apex, k * LANES), moveout, height, legs, parabola) + (
+                        PAD - start
+                    )
                     add_fetched(total, k * LANES, rows, trace, position, windows[k], share)
 
 
@@ -83,7 +89,9 @@ def even_spacing(
         for slot in range(0, apex.size, LANES):
             total[:] = 0
             for lag in range(max(-reach, 1 - _WIDE - centre), min(reach + 1, count - centre)):
-                times = _curve(simd.load(apex, slot), (lag * spacing) ** 2, legs, parabola) + (PAD - start)
+                times = _curve(simd.load(apex, slot), (lag * spacing) ** 2, np.float32(0), legs, parabola) + (
+                    PAD - start
+                )
                 simd.store(position, 0, simd.minimum(simd.maximum(times, 0), length - PAD))
                 for lane in range(LANES):
                     whole = np.int32(position[lane])

@@ -15,6 +15,8 @@ import numpy as np
 _SIGNIFICANT = 5
 # An end of a trace is this share of it, but no fewer samples than let the scatter be judged.
 _END_SHARE, _FEWEST = 1 / 8, 24
+# Sums of squares below this have lost digits in float32.
+_LEAST_ENERGY = 1e-25
 
 
 @functools.lru_cache(maxsize=16)
@@ -26,9 +28,12 @@ def _polynomials(count: int, degree: int) -> np.ndarray:
 def _fit(rows: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The polynomials, each row's coefficients, and the variance about its fit."""
     basis = _polynomials(rows.shape[1], degree)
-    rows = rows.astype(np.float64, copy=False)
-    found = rows @ basis
-    left = np.einsum("ij,ij->i", rows, rows) - (found**2).sum(axis=1)
+    found = (rows @ basis.astype(np.float32)).astype(np.float64)
+    with np.errstate(over="ignore", under="ignore"):
+        energy = np.einsum("ij,ij->i", rows, rows)
+    if not ((energy > _LEAST_ENERGY) & np.isfinite(energy) | (found[:, 0] == 0)).all():
+        energy = np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    left = energy - (found**2).sum(axis=1)
     return basis, found, np.maximum(left, 0) / (rows.shape[1] - degree - 1)
 
 
@@ -62,9 +67,9 @@ def end_levels(rows: np.ndarray) -> np.ndarray:
     """The level (row, 2) on which each row starts and ends, or zero: that of a parabola through its end."""
     levels, length = np.zeros((len(rows), 2), np.float32), _end_length(rows.shape[1])
     if rows.shape[1] >= _FEWEST:
-        for side, part in enumerate((rows[:, :length], rows[:, ::-1][:, :length])):
+        for side, part in enumerate((rows[:, :length], rows[:, -length:])):
             basis, found, variance = _fit(part, 2)
-            level = found @ basis[0]
+            level = found @ basis[-side]
             levels[:, side] = np.where(
                 level**2 > _SIGNIFICANT**2 * variance * (basis[0] @ basis[0]), level, 0
             )

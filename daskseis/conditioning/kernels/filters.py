@@ -82,16 +82,18 @@ def convolve(samples: np.ndarray, filters: Sequence[Filter], weights: np.ndarray
     rows = samples.reshape(-1, count)
     result = np.zeros(rows.shape, np.float32)
     batch = max(8, 2**16 // length // 8 * 8)  # Small enough to stay in the cache.
+    if (lines := baseline.drift(rows)) is not None:
+        rows = rows - lines
+    levels = baseline.end_levels(rows)
     for start in range(0, len(rows), batch):
-        part = rows[start : start + batch]
-        if (lines := baseline.drift(part)) is not None:
-            part = part - lines
-        levels, spectrum = baseline.end_levels(part), scipy.fft.rfft(part, length)
+        some = slice(start, start + batch)
+        spectrum = scipy.fft.rfft(rows[some], length)
         for i, each in enumerate(filters):
             filtered = scipy.fft.irfft(spectrum * each.transfer, length)[:, :count]
-            if levels.any():
-                filtered += levels @ each.tails
+            if levels[some].any():
+                filtered += levels[some] @ each.tails
             if lines is not None:
-                filtered += each.gain * lines - each.moment * (lines[:, -1:] - lines[:, :1]) / (count - 1)
-            result[start : start + batch] += filtered if weights is None else filtered * weights[i]
+                slopes = (lines[some, -1:] - lines[some, :1]) / (count - 1)
+                filtered += each.gain * lines[some] - each.moment * slopes
+            result[some] += filtered if weights is None else filtered * weights[i]
     return result.reshape(samples.shape)

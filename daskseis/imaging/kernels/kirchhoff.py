@@ -72,7 +72,7 @@ def _log2(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         floats = args[0].type
         bits = builder.sitofp(builder.bitcast(args[0], ir.VectorType(ir.IntType(32), LANES)), floats)
-        return builder.fsub(builder.fmul(bits, floats([2.0**-23] * LANES)), floats([127.0] * LANES))
+        return builder.fsub(builder.fmul(bits, floats([2**-23] * LANES)), floats([float(127)] * LANES))
 
     return simd.vector(simd.vector), build
 
@@ -99,7 +99,7 @@ def _read(rows: np.ndarray, trace: int, position: Any, step: Any) -> Any:
     if bands == 1:
         return fetch(rows, trace, position)
     band = _rough_log2(simd.absolute(step) * (1 / OVERSAMPLE)) * _BANDS_PER_OCTAVE
-    band = simd.minimum(simd.maximum(band, 0), bands - 1.001)
+    band = simd.minimum(simd.maximum(band, 0), bands - (1 + 1e-3))
     wider = simd.floor(band)
     place = simd.minimum(simd.maximum(position, 0), length - PAD) + wider * length
     first = simd.interpolate(rows, trace * bands * length, place)
@@ -126,25 +126,26 @@ def add_time_image(
 ) -> None:
     """Add zero-offset traces at `places`, each standing for `steps` of line, to an (x, time) image.
 
-    `slowness` (x, time) is two-way, in positions per metre, and `times` are in positions after the shot. Both
-    are padded to whole vectors, as the image is.
+    `places` and `x` are (n, 2): along the line, and z. `slowness` (x, time) is two-way, in positions per
+    metre, and `times` are in positions after the shot. Both are padded to whole vectors, as the image is.
     """
     shift, end = PAD - times[0], times[0] + rows.shape[2]
     least = np.empty(times.size // LANES, np.float32)
-    for column in range(x.size):
+    for column in range(len(x)):
         for part in range(least.size):
             least[part] = _least_lane(simd.load(slowness, column * times.size + part * LANES))
-        for trace in range(places.size):
-            arm = abs(x[column] - places[trace])
+        for trace in range(len(places)):
+            arm, lift = abs(x[column, 0] - places[trace, 0]), x[column, 1] - places[trace, 1]
             if arm >= aperture:
                 continue
             taper = _ramp(simd.splat((1 - arm / aperture) / _APERTURE_TAPER)) * steps[trace]
             for part in range(least.size):
                 start = part * LANES
-                if max(times[start], 0) ** 2 + (arm * least[part]) ** 2 > end * end:
+                if max(times[start], 0) ** 2 * (lift >= 0) + (arm * least[part]) ** 2 > end * end:
                     continue
                 at = column * times.size + start
-                vertical, slow = simd.maximum(simd.load(times, start), 0), simd.load(slowness, at)
+                slow = simd.load(slowness, at)
+                vertical = simd.maximum(simd.load(times, start) + slow * lift, 0)
                 across = slow * arm
                 time = simd.sqrt(vertical * vertical + across * across)
                 scale = slow / simd.maximum(time, 1e-3)
