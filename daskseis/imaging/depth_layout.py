@@ -42,6 +42,8 @@ class Layout:
     """x and z of the direction in which the aperture is measured."""
     common_offset: bool
     """Whether records overlap enough to be weighted as common-offset sections, and not one by one."""
+    on_surface: bool
+    """Whether sources and receivers share one line that runs more across than down."""
 
     @classmethod
     def of(cls, survey: xr.DataArray, line: geometry.Line, panel: np.ndarray) -> Layout:
@@ -67,7 +69,17 @@ class Layout:
         overlapping = bool(shared and np.median(coverage.local_fold(midpoint, length, blur)) > 2)
         steep = shared and abs(direction[1]) > abs(direction[0])
         aim = (float(direction[0]), float(direction[1])) if steep else (1.0, 0.0)
-        return cls(used, places[0][used], places[1][used], steps, weight, panel, aim, overlapping)
+        return cls(
+            used,
+            places[0][used],
+            places[1][used],
+            steps,
+            weight,
+            panel,
+            aim,
+            overlapping,
+            bool(shared and not steep),
+        )
 
     @property
     def stations(self) -> np.ndarray:
@@ -76,6 +88,20 @@ class Layout:
     @property
     def longest_step(self) -> float:
         return float((np.hypot(*self.steps[:, :2].T) + np.hypot(*self.steps[:, 2:].T)).max())
+
+    def in_air(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The (x, z) points above a surface line, where an image only mirrors the ground.
+
+        There are none if the whole image is above the stations, as when a tunnel's roof is imaged.
+        """
+        stations = self.stations
+        if not self.on_surface or z.max() <= stations[:, 2].min():
+            return np.zeros((x.size, z.size), bool)
+        levels = []
+        for ends in (self.sources, self.receivers):
+            places, first = np.unique(ends[:, 0], return_index=True)
+            levels.append(np.interp(x, places, ends[first, 2]))
+        return z < np.minimum(*levels)[:, np.newaxis] - self.longest_step
 
     def table(self, origin: np.ndarray, cell: float) -> np.ndarray:
         """What the tasks need to know, as (shot, receiver, `FIELDS`).

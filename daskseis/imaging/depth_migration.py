@@ -72,7 +72,8 @@ def migrate_depth(
     Returns
     -------
     xarray.DataArray
-        (x, z), or (offset, x, z) with `offset`.
+        (x, z), or (offset, x, z) with `offset`. Above a surface line it is zero, since the sum there only
+        mirrors the ground. The attribute ``surface`` is the z of the highest station.
 
     Examples
     --------
@@ -138,7 +139,8 @@ def migrate_depth(
             chunks={} if blocks.is_lazy(data) else {"shot": _shot_blocks(data[shots], least=2)},
             settings=settings,
         )
-        strips.append(strip)
+        air = layout.in_air(columns, z)
+        strips.append(strip * ~air if air.any() else strip)
     places = (
         line.map_coordinates("x", x[order])
         if section is None
@@ -146,6 +148,7 @@ def migrate_depth(
     )
     coords = {"x": x[order], "z": z, **places}
     attrs = {"long_name": "migrated amplitude", "units": survey.attrs.get("units", "1")}
+    attrs["surface"] = float(layout.stations[:, 2].min())
     image = xr.DataArray(np.concatenate(strips, axis=1), coords, ("offset", "x", "z"), "image", attrs)
     image = image if (np.diff(x) > 0).all() else image.isel(x=np.argsort(order))
     return image[0] if centres is None else image.assign_coords(offset=centres)

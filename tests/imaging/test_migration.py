@@ -206,3 +206,13 @@ def test_time_migration_on_hills_keeps_a_level_reflector_under_each_midpoint():
     section = section.assign_coords(z=("cmp", z))
     image = ds.migrate_time(section, 2000)
     assert abs(image - section).sel(cmp=slice(500, 1500), time=slice(0.3, 0.6)).max() < 0.1
+
+
+def test_no_mirror_image_hangs_in_the_air():
+    x, time = np.arange(0, 1000, 10.0), np.arange(200) * 0.004
+    phase = (np.pi * 20 * (time - np.hypot(600, x - 500)[:, None] / 2000)) ** 2
+    places = {"source_x": 500, "receiver_x": x, "source_z": -850, "receiver_z": -850}
+    survey = ds.from_arrays((1 - 2 * phase) * np.exp(-phase), dt=0.004, **places)
+    image = ds.migrate_depth(survey, 2000, x=[500], z=range(-1300, -400, 5))
+    assert image.idxmax("z").item() == -550 and not image.sel(z=slice(None, -870)).any()
+    assert ds.migrate_depth(survey, 2000, x=[500], z=range(-1300, -900, 5)).idxmax("z").item() == -1150
