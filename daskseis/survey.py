@@ -282,6 +282,12 @@ def _position(name: str, old: xr.Variable, sizes: dict[str, int]) -> xr.Variable
     return xr.Variable(tuple(sizes), new.set_dims(sizes).transpose(*sizes).values.copy(), attributes(name))
 
 
+def labelled(values: Any) -> Any:
+    """A pandas Series whose index is named ``shot`` or ``receiver`` as a DataArray; anything else as it is."""
+    names = set(getattr(getattr(values, "index", None), "names", [None]))
+    return values.to_xarray() if names <= set(DIMS[:2]) and np.ndim(values) == 1 else values
+
+
 def drop_added_dims(result: xr.DataArray, original: xr.DataArray) -> xr.DataArray:
     """Undo `standard`'s added dims, so that one selected shot in gives one shot out."""
     added = [dim for dim in DIMS[:2] if dim not in original.dims and result.sizes.get(dim) == 1]

@@ -109,6 +109,12 @@ def test_values_along_cmp_are_matched_on_the_map():
     np.testing.assert_array_equal(killed.live, part.easting > on_map(600.0)[0] + 1)
 
 
+def test_a_series_is_matched_by_its_index():
+    survey = rolling()
+    chosen = (survey.receiver > 8).to_series()[::-1]
+    assert ds.kill(survey, chosen).live[0].values.tolist() == [True] * 8 + [False] * 4
+
+
 def test_times_picked_on_another_line_are_questioned():
     survey = rolling()
     picks = (0.0 * survey.live + 0.1).assign_coords(source_x=survey.source_x.variable + 5000)

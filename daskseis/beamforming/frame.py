@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
-from daskseis.survey import DIMS, RECEIVER, SOURCE, sampling
+from daskseis.survey import DIMS, RECEIVER, SOURCE, labelled, sampling
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def join(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
 
 def trace_weights(survey: xr.DataArray, weights: ArrayLike | xr.DataArray | None) -> np.ndarray:
     """Weights (shot, receiver), zero for dead traces."""
-    live = survey["live"].values
+    live, weights = survey["live"].values, labelled(weights)
     if weights is None:
         return live.astype(np.float32)
     try:

@@ -17,7 +17,7 @@ from daskseis.conditioning.traces import per_trace
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.survey import DIMS, SOURCE, drop_added_dims, sampling, standard, usable
+from daskseis.survey import DIMS, SOURCE, drop_added_dims, labelled, sampling, standard, usable
 
 _MEASURES = {"power": "plane-wave power", "semblance": "semblance", "phase": "phase coherence"}
 _AZIMUTH = {"long_name": "azimuth of travel", "units": "degrees"}
@@ -195,7 +195,7 @@ def _places(shots: xr.DataArray, far: bool) -> np.ndarray:
 
 def _taper(shots: xr.DataArray, weights: ArrayLike | None) -> np.ndarray:
     """The weights as (shot, receiver)."""
-    shape = shots.shape[:2]
+    shape, weights = shots.shape[:2], labelled(weights)
     if isinstance(weights, xr.DataArray):
         taper = blocks.in_memory(per_trace(shots, "weights", weights))
     else:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, geometry, matching
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
-from daskseis.survey import DIMS, RECEIVER, SOURCE, live_traces, sampling, standard
+from daskseis.survey import DIMS, RECEIVER, SOURCE, labelled, live_traces, sampling, standard
 
 # A window may be this many records long, to take in all of one. In milliseconds it is far longer still.
 _LONGEST_WINDOW = 4
@@ -29,7 +29,7 @@ def per_trace(
     A DataArray is matched by its labels, to dimensions or to coordinates (such as ``shot`` on midpoint
     gathers). What is in memory must be `finite` on live traces, and is set to zero on dead ones.
     """
-    live = live_in_order(array)
+    live, value = live_in_order(array), labelled(value)
     if isinstance(value, xr.DataArray):
         values = _by_label(array, name, matching.onto(value, array, name), live)
         if value.dtype.kind == "f":
@@ -78,6 +78,13 @@ def _by_label(array: xr.DataArray, name: str, value: xr.DataArray, live: xr.Vari
     return value.variable.isel(places)
 
 
+def _on_traces(values: xr.DataArray | xr.Variable, live: xr.Variable) -> np.ndarray:
+    """Values in memory, in the shape of `live`."""
+    return (
+        xr.Variable(values.dims, blocks.in_memory(values)).set_dims(live.sizes).transpose(*live.dims).values
+    )
+
+
 def _compare_sources(array: xr.DataArray, name: str, value: xr.DataArray, live: xr.Variable) -> None:
     """Warn of values that were measured on other shots which happen to have the same numbers."""
     names = SOURCE[:2]
@@ -86,10 +93,8 @@ def _compare_sources(array: xr.DataArray, name: str, value: xr.DataArray, live: 
     moved = []
     for n in names:
         theirs = value[n].copy(data=blocks.in_memory(value[n])).reset_coords(drop=True)
-        moved.append(
-            _by_label(array, name, theirs, live) - xr.Variable(array[n].dims, blocks.in_memory(array[n]))
-        )
-    apart = np.hypot(*moved).set_dims(live.sizes).transpose(*live.dims).values[live.values]  # type: ignore[attr-defined]
+        moved.append(_on_traces(_by_label(array, name, theirs, live), live) - _on_traces(array[n], live))
+    apart = np.hypot(moved[0], moved[1])[live.values]
     if apart.size and (usual := np.median(apart)) > arguments.Reach.of(array).distance > 0:
         warn(
             f"{name} is matched by shot number, but its shots lie {usual:.4g} m from those of the data. "
@@ -105,9 +110,8 @@ def offsets(array: xr.DataArray, purpose: str) -> xr.Variable:
     live = live_in_order(array)
     if "cmp" in array.coords or "cmp" in array.dims:
         if all(name in array.coords for name in (*SOURCE, *RECEIVER)):
-            place = {n: xr.Variable(array[n].dims, blocks.in_memory(array[n])) for n in (*SOURCE, *RECEIVER)}
-            squares = sum((place[r] - place[s]) ** 2 for s, r in zip(SOURCE, RECEIVER, strict=True))
-            distance = np.sqrt(xr.Variable.set_dims(squares, live.sizes).transpose(*live.dims).values)  # type: ignore[arg-type]
+            ends = [[_on_traces(array[name], live) for name in names] for names in (SOURCE, RECEIVER)]
+            distance = np.linalg.norm(np.subtract(ends[1], ends[0]), axis=0)
             if np.isfinite(distance[live.values]).all():
                 return xr.Variable(live.dims, np.where(live.values, distance, 0))
         known = "offset" in array.coords

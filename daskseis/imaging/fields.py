@@ -44,14 +44,14 @@ def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
     velocity = matching.onto(velocity, data, "velocity")
     if "time" in velocity.indexes:
         arguments.times("a time of velocity", velocity["time"].values, data)
-    limits = {"reach": arguments.Reach.of(data), "lift": _lift(velocity, data)}
+    limits: dict[str, Any] = {"reach": arguments.Reach.of(data), "lift": _lift(velocity, data)}
     if blocks.is_lazy(velocity) and velocity.ndim:
         judged = blocks.map_blocks(
             _judged, velocity.dims, velocity, name="check_velocity", dtype=velocity.dtype, **limits
         )
         velocity = velocity.copy(data=judged)
     else:
-        _judged(velocity.values, **limits)  # type: ignore[arg-type]
+        _judged(velocity.values, **limits)
 
     known = _axis(velocity, data, "time", time[time >= 0]) if "time" in velocity.dims else time[:1]
     field = velocity.variable.set_dims({"cmp": 1, "time": 1} | dict(velocity.sizes)).transpose("cmp", "time")
@@ -68,17 +68,14 @@ def velocity_field(velocity: RmsVelocity, data: xr.DataArray) -> xr.Variable:
 
 def _lift(velocity: xr.DataArray, data: xr.DataArray) -> float:
     """How far the data's time zero usually lies above the field's; zero where either does not say."""
-    stated = "z" in velocity.coords and {"z", "source_z"} & set(data.coords)
-    if not stated or "time" not in velocity.dims or "time" in velocity["z"].dims:
+    if "cmp" not in velocity.indexes or "time" not in velocity.dims or "z" not in velocity.coords:
         return 0.0
-    own, theirs = matching.datum(data), matching.datum(velocity)
-    if "cmp" in velocity.indexes:
-        order = np.argsort(velocity["cmp"].values)
-        theirs = np.interp(data["cmp"].values, velocity["cmp"].values[order], theirs[order])
-    inside = np.isfinite(lift := theirs - own) if theirs.size in (1, own.size) else None
-    if inside is None or not inside.any() or matching.is_steep(data):
+    if not {"z", "source_z"} & set(data.coords) or matching.is_steep(data):
         return 0.0
-    return float(np.median(lift[inside]))
+    order = np.argsort(velocity["cmp"].values)
+    theirs = np.interp(data["cmp"].values, velocity["cmp"].values[order], matching.datum(velocity)[order])
+    lift = theirs - matching.datum(data)
+    return float(np.nanmedian(lift)) if np.isfinite(lift).any() else 0.0
 
 
 def _judged(values: np.ndarray, *, reach: arguments.Reach, lift: float) -> np.ndarray:

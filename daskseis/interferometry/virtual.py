@@ -58,8 +58,8 @@ def virtual_sources(
         What is kept of the trace at A: its ``"direct"`` wave, the ``"coda"`` after that, ``"direct+coda"``,
         or everything (None).
     arrivals
-        The first arrival on each trace in seconds, for the gate. By default, and where it is NaN, it is
-        picked as by `first_arrivals`.
+        The first arrival on each trace in seconds, for the gate. On traces without one, the gate opens where
+        the trace first gets loud; `first_arrivals` is more careful.
     gate_length
         How long the direct wave lasts, in seconds; by default two of the trace's dominant periods. Its gate
         opens half of that before the arrival, so picks may mark a wavelet's onset or its centre. Each edge
