@@ -1,7 +1,9 @@
 """Opening and reading a SEG-Y file of 1 GB, beside segyio.
 
 The file has 500 shots of 480 traces with 1,000 samples, on a crooked line with topography, and lies in the
-page cache. segyio collects, field by field, the trace headers that `open_survey` reads.
+page cache. segyio collects, field by field, the trace headers that `open_survey` reads. It gives bare arrays,
+where `open_survey` also scales and checks positions, sorts the traces into shots and builds the graph. For
+the samples segyio, which uses one core, is timed with and without `mmap()`, and the faster counts.
 """
 
 from __future__ import annotations
@@ -65,11 +67,13 @@ def write(path: Path, code: int) -> None:
 
 def collect(path: Path, fields: list[int]) -> list[np.ndarray]:
     with segyio.open(path, ignore_geometry=True) as file:
+        assert file.mmap()
         return [file.attributes(byte)[:] for byte in fields]
 
 
-def raw(path: Path) -> np.ndarray:
+def raw(path: Path, mapped: bool) -> np.ndarray:
     with segyio.open(path, ignore_geometry=True) as file:
+        assert not mapped or file.mmap()
         return file.trace.raw[:]
 
 
@@ -78,15 +82,17 @@ def opening(path: Path) -> Iterator[Row]:
         lambda: ds.open_survey(path),
         lambda: collect(path, BYTES),
         lambda: collect(path, ESSENTIAL),
-        repeats=2,
+        repeats=5,
     )
     yield figure(
-        f"Opening, against segyio on the same {len(BYTES)} headers",
+        f"Opening, against segyio with mmap() on the same {len(BYTES)} headers",
         same / ours,
-        detail=f"{ours:.2f} s, {same:.2f} s",
+        detail=f"{ours:.3f} s, {same:.3f} s",
     )
     yield figure(
-        f"Opening, against segyio on {len(ESSENTIAL)} of them", fewer / ours, detail=f"{fewer:.2f} s"
+        f"Opening, against segyio with mmap() on {len(ESSENTIAL)} of them",
+        fewer / ours,
+        detail=f"{fewer:.3f} s",
     )
     gc.collect()
     tracemalloc.start()
@@ -106,9 +112,20 @@ def reading(path: Path, name: str) -> Iterator[Row]:
     with segyio.open(path, ignore_geometry=True) as file:
         np.testing.assert_array_equal(survey[-1], file.trace.raw[-RECEIVERS:])
     with cores(2):
-        *ours, theirs = best_times(lambda: survey.values, survey.compute, lambda: raw(path), repeats=3)
-    for how, taken in zip((".values", ".compute()"), ours, strict=True):
-        what = f"Reading all {name} samples with {how} on two cores, against segyio"
+        *ours, plain, mapped = best_times(
+            lambda: survey.values,
+            survey.compute,
+            lambda: raw(path, False),
+            lambda: raw(path, True),
+            repeats=2,
+        )
+    with cores(1):
+        ours += best_times(lambda: survey.values, repeats=2)
+    theirs = min(plain, mapped)
+    for how, taken in zip(
+        (".values on two cores", ".compute() on two cores", ".values on one core"), ours, strict=True
+    ):
+        what = f"Reading all {name} samples with {how}, against segyio"
         yield figure(what, theirs / taken, detail=f"{taken:.2f} s, {theirs:.2f} s")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import zlib
 from typing import Any
 
 import numpy as np
@@ -233,22 +234,29 @@ def _survey(
     nonfinite: str,
 ) -> xr.DataArray:
     present = grid.trace >= 0
+    in_order = bool(present.all() and (np.diff(grid.trace.ravel()) == 1).all())
 
     def gridded(column: np.ndarray) -> np.ndarray:
+        if in_order:
+            return np.require(column, requirements="CW" if column.base is None else "CWO").reshape(
+                present.shape
+            )
         return (
             column[grid.trace]
             if present.all()
             else np.where(present, column[grid.trace], "" if column.dtype.kind == "U" else np.nan)
         )
 
-    live = table["live"][grid.trace] & present
+    live = present.copy() if short(table["live"]).all() else table["live"][grid.trace] & present
     coordinates = {name: table.pop(name)[grid.lead] for name in SOURCE}
     coordinates |= {name: gridded(table.pop(name)) for name in RECEIVER}
     lengths = chunking.chunk_lengths(chunks, (*live.shape, time.size))
-    digest = hashlib.blake2b(repr((files, live.shape, nonfinite)).encode(errors="replace"), digest_size=16)
+    digest = hashlib.sha256(repr((files, live.shape, nonfinite)).encode(errors="replace"))
     described = [short(table[name]) for name in ("file", "start", "count", "encoding", "gain", "shift")]
-    for array in (*described, grid.trace, live, time, grid.shots, grid.receivers, *coordinates.values()):
+    for array in (*described, grid.trace, live, time, grid.shots, grid.receivers):
         digest.update(np.ascontiguousarray(array).data)
+    for array in coordinates.values():  # They change no sample, so a checksum will do.
+        digest.update(zlib.crc32(np.ascontiguousarray(array).data).to_bytes(4))
 
     def plan() -> np.ndarray:
         return chunking.plan(table, np.where(live, grid.trace, -1), files, lengths, nonfinite == "zero")

@@ -92,15 +92,14 @@ def plan(
     """A `Chunk` for each block of the (shot, receiver) grid `trace`, in which -1 is no trace."""
     bounds = [list(itertools.pairwise([0, *itertools.accumulate(axis)])) for axis in lengths[:2]]
     chunks = np.empty((len(bounds[0]), len(bounds[1])), object)
+    shared = {name: table[name][:1].copy() for name in _TO_READ if is_constant(table[name])}
     for i, j in np.ndindex(chunks.shape):
         cells = trace[slice(*bounds[0][i]), slice(*bounds[1][j])]
         rows = np.flatnonzero(cells >= 0).astype(np.int32)
-        chosen = cells.ravel()[rows]
-        columns = {name: select(table[name], chosen) for name in _TO_READ}
-        columns = {
-            name: column[:1].copy() if is_constant(column) else column for name, column in columns.items()
-        }
-        needed = {int(index): files[index] for index in np.unique(columns["file"])}
+        chosen = cells.ravel() if rows.size == cells.size else cells.ravel()[rows]
+        columns = {name: table[name].take(chosen) for name in _TO_READ if name not in shared}
+        columns = shared | {name: c[:1].copy() if is_constant(c) else c for name, c in columns.items()}
+        needed = {index: files[index] for index in set(columns["file"].tolist())}
         chunks[i, j] = Chunk(
             (len(cells), cells.shape[1], sum(lengths[2])), needed, columns | {"row": rows}, zero_nonfinite
         )

@@ -27,7 +27,7 @@ def as_traces(image: xr.DataArray) -> tuple[xr.DataArray, str]:
         raise DaskseisError(
             "SEG-Y needs two depths or more, in even steps. Interpolate the image, or use save."
         ) from None
-    timed = image.rename(z="time").assign_coords(time=image["z"].values / METRES_PER_SECOND)
+    timed = image.rename(z="time").assign_coords(time=("time", image["z"].values / METRES_PER_SECOND))
     if "shot" in image.dims:
         return timed, "gathers"
     x = image["x"].values

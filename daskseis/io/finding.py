@@ -211,6 +211,8 @@ def _why_not(file: File, head: bytes) -> str:
         return f"is text, not {_KNOWN}. Tables and SPS files go in geometry= (or --geometry)."
     if not head.strip(b"\0"):
         return f"starts with {len(head)} zero bytes, where its headers should be. Copy it again."
+    if segy_layout.lacks_text(head, size):
+        return "is SEG-Y without its text header. Put 3,200 spaces before it."
     if size < 3600:
         return f"ends at byte {size}: it is cut short before trace 1 ends, or is not {_KNOWN}."
     return (

@@ -27,12 +27,11 @@ _MARKS = {
     b"MATLAB ": "is a MATLAB file. Load it with scipy.io.loadmat, and use from_arrays.",
     b"CDF\x01": "is NetCDF-3. Open it with xarray, and use from_arrays.",
     b"CDF\x02": "is NetCDF-3. Open it with xarray, and use from_arrays.",
+    b"WID2 ": "is GSE2. Read it with obspy.read, and use from_obspy.",
     b"%PDF": "is a PDF document.",
     b"\x89PNG": "is a PNG picture.",
 }
-_SEGD_FORMATS = re.compile(
-    "(80(15|22|24|36|38|42|44|48|58|80)|00(15|22|24|42|44|48|58)|0200|90(36|38|58|80))"
-)
+_SEGD_START = re.compile(r"(\d{4}|ffff)(80(15|22|24|36|38|42|44|48|58|80)|90(36|38|58|80))")
 _SEGD_MAKERS = {"13": "Sercel", "18": "Geometrics", "20": "Fairfield", "61": "SmartSolo"}
 _SEGD_ADVICE = "which daskseis does not read. Export SEG-Y or miniSEED with the recorder's software."
 
@@ -63,11 +62,8 @@ def sac_order(head: bytes, size: int) -> str | None:
 
 
 def _is_segd(head: bytes) -> bool:
-    """The general header is in binary-coded decimal: a format code, then a day and a time of day."""
-    digits = head[:17].hex()
-    if len(head) < 64 or not _SEGD_FORMATS.fullmatch(digits[4:8]) or not digits[23:].isdecimal():
-        return False
-    return 1 <= int(digits[23:26]) <= 366 and int(digits[26:28]) < 24 and int(digits[28:30]) < 60
+    """The general header starts in binary-coded decimal: a file number, and a format code."""
+    return len(head) >= 32 and bool(_SEGD_START.fullmatch(head[:4].hex()))
 
 
 def foreign(head: bytes) -> str | None:

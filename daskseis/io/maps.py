@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
 from daskseis.io.outputs import replacing
 from daskseis.io.traces import optional
@@ -127,11 +128,12 @@ def write_geojson(
     >>> import daskseis as ds
     >>> targets = pd.DataFrame({"x": [500_000.0], "y": [0.0], "z": [250.0]})
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     ds.io.write_geojson(targets, f"{folder}/targets.geojson", "EPSG:32632")
+    ...     ds.write_geojson(targets, f"{folder}/targets.geojson", "EPSG:32632")
     ...     with open(f"{folder}/targets.geojson") as file:
     ...         json.load(file)["features"][0]["geometry"]
     {'type': 'Point', 'coordinates': [9.0, 0.0]}
     """
+    overwrite = arguments.flag("overwrite", overwrite)
     if not isinstance(targets, pd.DataFrame):
         raise DaskseisError(f"targets must be a DataFrame, as from detect, not {type(targets).__name__}.")
     if crs is None:

@@ -41,6 +41,8 @@ from daskseis.survey import RECEIVER, SOURCE
 _LAYOUTS = {"SEG-Y": segy_layout.segy, "SU": segy_layout.su, "PASSCAL": passcal.layout}
 # Intervals of common recorders, by the whole microseconds that SEG-Y leaves of them.
 _ROUNDED = {15: 15.625, 21: 20.8333, 31: 31.25, 41: 41.6667, 42: 41.6667, 62: 62.5, 63: 62.5}
+# A depth step under this many metres or feet is no seismic one: its field was not in thousandths.
+_FINEST_STEP = 1 / 10
 _NOT_IN_SU = ("cdp_x", "cdp_y", "time_scalar", "weighting")
 # Fields that become coordinates too when `headers` names them.
 _LOADED = ("cdp", "fold", "offset", "inline", "crossline", "source_station", "receiver_station")
@@ -244,6 +246,8 @@ def _depth_axis(
         start, step = (np.array([unit * value]) for value in own)
     else:
         step = short(_interval(raw, used, layout, options, [])) * factor
+        if not segy_cards.is_ours(layout.text):  # Revision 2 asks for whole units, which few files follow.
+            step = np.where(step < _FINEST_STEP * unit, 1000 * step, step)
         start = short(_start_time(raw, layout, options, notes)) * factor
     step, start = (
         found if given is None else np.array([given])

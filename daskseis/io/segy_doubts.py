@@ -15,7 +15,8 @@ from daskseis.io.segy_headers import GROUPS
 from daskseis.io.segy_positions import EARTH, scaled
 from daskseis.io.traces import DEPTH, PADDING, Columns, Options, is_constant, is_zero, repeated, short
 
-_SU_DEPTH = 130
+# Seismic Unix's code for depth, and the one that it had before it adopted revision 1.
+_SU_DEPTH, _OLD_SU_DEPTH = 130, 30
 # Seismic Unix's trace identification codes for what is neither time nor depth.
 _NOT_TRACES = {
     **dict.fromkeys((110, 111, 112, 114, 116, 117, 118, 119, 126), "spectra"),
@@ -27,6 +28,7 @@ _NOT_TRACES = {
 }
 _SAYS_DEPTH = re.compile(
     r"\b(DEPTH[ _-]+(DOMAIN|MIGRAT\w+|SECTION|IMAGE|STACK|CONVER\w+|VOLUME|STEP|SAMPL\w+|INCREMENT)"
+    r"|FREQUENCY[ _-]+DOMAIN|(AMPLITUDE|POWER|PHASE) SPECTR(UM|A)"
     r"|PSDM|PRESDM|(DOMAIN|AXIS|DATA TYPE)\W{1,30}DEPTH"
     r"|SAMPL\w+ (INTERVAL|RATE|INCREMENT)[ .:=]{1,30}\d[\d.]* ?(M|FT|FEET|MET(ER|RE)S?))\b"
 )
@@ -51,11 +53,12 @@ def sample_axis(code: np.ndarray, layout: Layout, options: Options, notes: list[
             )
     if segy_cards.DEPTH_MARK in layout.text:
         return "depth"
-    if np.isin(codes, (DEPTH, _SU_DEPTH)).any():
+    if np.isin(codes, (DEPTH, _SU_DEPTH, *[_OLD_SU_DEPTH] * (layout.revision is None))).any():
         return "depth"
     if not segy_cards.is_ours(layout.text) and (said := _SAYS_DEPTH.search(layout.text.upper())):
         notes.append(
-            f"its text header says {said[0]!r}, so it may be in depth, but it is read as time. {_AXIS_OPTION}"
+            f"its text header says {said[0]!r}, so it may be in depth or frequency, but it is read as time. "
+            f"{_AXIS_OPTION}"
         )
     return "time"
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import array
 import bisect
+import re
+import string
 import struct
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +24,8 @@ _MARK = slice(114, 118)
 # With the mute times before them, these are rare among samples.
 _TIMES = slice(110, 118)
 _LONGEST_TRACE = 1 << 24
+_LETTERS = {code: f"{string.ascii_letters}{string.digits} ".encode(code) for code in ("latin-1", "cp037")}
+_UNPRINTABLE = re.compile(r"[^ -~\r\n]")
 
 
 @dataclass(frozen=True)
@@ -58,14 +62,13 @@ def number_at(raw: bytes, order: str, byte: int, kind: str) -> Any:
 
 def as_text(raw: bytes) -> str:
     """A text header, decoded as EBCDIC or ASCII, whichever gives more letters, digits and spaces."""
-    readings = (raw.decode("latin-1"), raw.decode("cp037"))
-    return max(readings, key=lambda text: sum(c.isascii() and (c.isalnum() or c == " ") for c in text[:400]))
+    return raw.decode(max(_LETTERS, key=lambda code: -len(raw[:400].translate(None, _LETTERS[code]))))
 
 
 def is_text(raw: bytes) -> bool:
     """Whether bytes start as text: six in seven can be printed."""
-    printable = sum(" " <= c <= "~" or c in "\r\n" for c in as_text(raw[:HEADER]))
-    return len(raw) >= 80 and 7 * printable >= 6 * len(raw[:HEADER])
+    others = _UNPRINTABLE.findall(as_text(raw[:HEADER]))
+    return len(raw) >= 80 and 7 * len(others) <= len(raw[:HEADER])
 
 
 def has_extension(raw: bytes, layout: Layout) -> bool:

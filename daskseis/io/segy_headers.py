@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import mmap
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -73,7 +74,7 @@ GROUPS = {
 _TYPES = {"ieee": "f4", "float32": "f4", "float64": "f8", "ibm": "ibm"} | {
     f"{kind}{8 * size}": f"{kind[0]}{size}" for kind in ("int", "uint") for size in (1, 2, 4, 8)
 }
-_WINDOW = 1 << 24
+_WINDOW = 1 << 25
 
 
 @functools.cache
@@ -125,7 +126,7 @@ def parse(name: str, where: Any, header: int) -> Field | None:
         raise DaskseisError(
             f"headers: the type of {name!r} must be one of {', '.join(_TYPES)}, not {kind!r}."
         )
-    if not 1 <= byte <= header + 1 - (4 if kind == "ibm" else int(kind[1])):
+    if not 1 <= byte <= header + 1 - _width(kind):
         raise DaskseisError(
             f"headers: {name!r} at byte {byte} is outside the trace header, bytes 1 to {header}."
         )
@@ -134,32 +135,53 @@ def parse(name: str, where: Any, header: int) -> Field | None:
 
 def scan(handle: Any, layout: Layout, fields: Mapping[str, Field]) -> Columns:
     """Each field for every trace. One that never changes takes no memory."""
+    ends = {name: byte - 1 + _width(kind) for name, (byte, kind) in fields.items()}
     columns: Columns = {}
-    done, reach = 0, min(layout.header, max(byte + 7 for byte, _ in fields.values()))
-    for raw in headers(handle, layout, reach):
+    done, first = 0, np.zeros(0, np.uint8)
+    for raw in headers(handle, layout, min(layout.header, -(-max(ends.values()) // 8) * 8)):
+        if not done:
+            first = raw[:1].copy()
+            columns = {
+                n: repeated(_stored(first, *at, layout.order)[0], layout.traces) for n, at in fields.items()
+            }
+        changed = _changed_bytes(raw, first)
         for name, (byte, kind) in fields.items():
-            values = _values(raw, byte, kind, layout.order)
-            column = columns.setdefault(name, repeated(values[0], layout.traces))
-            if not column.flags.writeable:
-                if (values == column[0]).all():
+            if not columns[name].flags.writeable:
+                if not any(changed[byte - 1 : ends[name]]):
                     continue
-                column = columns[name] = column.copy()
-            column[done : done + len(values)] = values
+                columns[name], same = np.empty(layout.traces, columns[name].dtype), columns[name][0]
+                columns[name][:done] = same
+            columns[name][done : done + len(raw)] = _stored(raw, byte, kind, layout.order)
         done += len(raw)
     return columns
 
 
-def _values(headers: np.ndarray, byte: int, kind: str, order: str) -> np.ndarray:
+def _width(kind: str) -> int:
+    return 4 if kind == "ibm" else int(kind[1])
+
+
+def _changed_bytes(raw: np.ndarray, first: np.ndarray) -> bytes:
+    """Not zero for each byte in which any of the headers differs from the first."""
+    # NumPy reduces long rows much faster than short ones, so many headers are folded into each.
+    fold = math.gcd(len(raw), 64)
+    words = raw.view(np.uint64).reshape(len(raw) // fold, -1)
+    ones, zeros = (
+        each.reduce(each.reduce(words).reshape(fold, -1)) for each in (np.bitwise_or, np.bitwise_and)
+    )
+    return ((ones ^ zeros) | (ones ^ first.view(np.uint64)[0])).tobytes()
+
+
+def _stored(raw: np.ndarray, byte: int, kind: str, order: str) -> np.ndarray:
     if kind == "ibm":  # In float64, since float32 would round a map coordinate.
-        words = _values(headers, byte, "u4", order).astype(np.int64)
+        words = _stored(raw, byte, "u4", order).astype(np.int64)
         return np.ldexp((1.0 - 2 * (words >> 31)) * (words & 0xFFFFFF), 4 * (words >> 24 & 127) - 280)
-    return np.ndarray(len(headers), order + kind, headers, byte - 1, headers.strides[:1]).astype(kind)
+    return np.ndarray(len(raw), order + kind, raw, byte - 1, raw.strides[:1])
 
 
 def headers(handle: Any, layout: Layout, reach: int) -> Iterator[np.ndarray]:
     """The first `reach` bytes of the traces as (trace, byte), some thousands at a time."""
     stride = layout.size(layout.count)
-    step = max(1, min(8192, _WINDOW // stride))
+    step = max(1, min(4096, 2 ** int(math.log2(_WINDOW / stride))))
     for first in range(0, layout.traces, step):
         size = min(step, layout.traces - first)
         if layout.starts is not None:

@@ -41,7 +41,7 @@ def is_ebcdic(raw: bytes) -> bool:
 def _label(head: bytes) -> int:
     """The length of the tape label that may come before the text header."""
     readings = (head[:15].decode("latin-1"), head[:15].decode("cp037"))
-    return TAPE_LABEL * any(re.match(r"[ \d]{4}SY\d\.\d", text) for text in readings)
+    return TAPE_LABEL * any(re.match(r"[ \0\d]{4}SY\d\.\d", text) for text in readings)
 
 
 def text_header(handle: Any) -> str:
@@ -65,6 +65,15 @@ def is_segy(head: bytes, options: Options) -> bool:
     )
 
 
+def lacks_text(head: bytes, size: int) -> bool:
+    """Whether a file starts with SEG-Y's binary header, and is as long as that says."""
+    for order in "><" if len(head) > 400 else ():
+        count, encoding = number_at(head, order, 21, "H"), FORMAT_CODES.get(number_at(head, order, 25, "H"))
+        if count and encoding and (size - 400) % (HEADER + count * WIDTHS[encoding]) == 0:
+            return True
+    return False
+
+
 def su_orders(handle: Any, size: int, options: Options) -> list[str]:
     """The byte orders in which the file reads as SU: one trace exactly, or a second header like the first."""
     head = read_at(handle, 0, HEADER)
@@ -80,8 +89,20 @@ def su_orders(handle: Any, size: int, options: Options) -> list[str]:
         lone = size == stride or (stride < size < stride + 118 and head.count(0) > 120)
         # Bytes gained or lost in a transfer leave the second header near its place.
         near = head.count(0) > 120 and any(head[116:118]) and head[108:120] in read_at(handle, stride, 360)
-        if count and (alike or lone or near):
-            scores[order] = (size % stride == 0 and (lone or alike == 3 or size == 2 * stride), alike)
+        # A count over 65535 has lost its high bits.
+        longer = (
+            [stride + 4 * 0x10000 * k for k in range(1, 9)]
+            if head.count(0) > 120 and any(head[116:118])
+            else []
+        )
+        wrapped = any(
+            size % each == 0 and read_at(handle, size - each + 114, 4) == head[114:118] for each in longer
+        )
+        if wrapped or (count and (alike or lone or near)):
+            scores[order] = (
+                wrapped or (size % stride == 0 and (lone or alike == 3 or size == 2 * stride)),
+                alike,
+            )
     return [order for order, score in scores.items() if score == max(scores.values())]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskseis.errors import DaskseisError
 from daskseis.io.segy_extent import Layout
+from daskseis.io.segy_headers import GROUPS
 from daskseis.io.traces import METRES, Columns, Options, is_constant, is_zero, repeated, select, short
 from daskseis.survey import RECEIVER, SOURCE
 
@@ -18,7 +19,9 @@ EARTH = 4.1e7
 def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
     """A positive scalar multiplies, a negative one divides, and zero means one. Constants stay `short`."""
     factor = short(scalar).astype(np.float64)
-    return short(values) * np.maximum(factor, 1) / np.maximum(-factor, 1)
+    return (short(values) * np.maximum(factor, 1) if (factor > 1).any() else short(values)) / np.maximum(
+        -factor, 1
+    )
 
 
 def all_differ(*columns: np.ndarray) -> bool:
@@ -53,11 +56,19 @@ def positions(
         return {name: c if rows is None else select(c, rows) for name, c in columns.items()}
 
     at = {name: repeated(take(name, "coordinate_scalar"), size) for name in (*_MAP, "cdp_x", "cdp_y")}
+    scalars = short(raw["elevation_scalar"])
+    if (odd := ~np.isin(scalars, SCALARS)).any() and not is_zero(
+        *(raw[name] for name in GROUPS["elevations"])
+    ):
+        notes.append(
+            f"the elevation scalar is {scalars[odd][0]}, not a power of ten, but is applied. Pass "
+            "headers={'elevation_scalar': None} (or --header elevation_scalar=none) to ignore it."
+        )
     buried = {}
     for end in ("source", "receiver"):
         depth, elevation = (take(f"{end}_{part}", "elevation_scalar") for part in ("depth", "elevation"))
         buried[f"{end}_depth"] = repeated(depth * unit, size)
-        at[f"{end}_z"] = repeated((depth - elevation) * unit + 0.0, size)
+        at[f"{end}_z"] = repeated(depth - elevation if unit == 1 else (depth - elevation) * unit, size)
     stacked = _is_stacked(trusted(raw | at), layout, notes) if options.stacked is None else options.stacked
     if stacked and layout.revision == 0 and not {"cdp_x", "cdp_y"} & set(options.headers):
         _question_midpoints(trusted(raw | at), notes)

@@ -70,6 +70,10 @@ def write_segy(
             "SEG-Y holds a (shot, receiver, time) survey, a (cmp, time) section, or an (x, z) or (x, y, z) "
             f"image, not {tuple(survey.dims)}. {_ELSEWHERE}"
         )
+    if (unit := survey["time"].attrs.get("units")) in ("m", "ft", "Hz"):
+        raise DaskseisError(
+            f"its axis 'time' is in {unit}, and would come back as seconds. Call a depth axis z. {_ELSEWHERE}"
+        )
     original = survey
     survey = as_survey(survey) if "cmp" in survey.dims or isinstance(survey, xr.Dataset) else standard(survey)
     fields = _times(survey, image is not None) | _numbers(survey, original) | _positions(survey)

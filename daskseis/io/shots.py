@@ -58,6 +58,10 @@ def _occurrence(group: np.ndarray) -> np.ndarray:
 
 def _first(group: np.ndarray, preferred: np.ndarray | None = None) -> np.ndarray:
     """The first trace of each group; the first of the `preferred`, where it has any."""
+    if preferred is None or short(preferred).all():
+        steps = np.diff(group, prepend=-1)
+        if ((steps == 0) | (steps == 1)).all():  # In order, as traces nearly always are.
+            return np.flatnonzero(steps)
     rank = np.arange(group.size)
     if preferred is not None:
         rank[~preferred] += group.size
@@ -121,6 +125,10 @@ def arrange(table: Columns, stacked: bool, has_geometry: bool, notes: list[str])
 def _split_by_source(shot: np.ndarray, table: Columns, has_geometry: bool, notes: list[str]) -> np.ndarray:
     """Split records whose traces come from different source positions."""
     live, record = table["live"], table["record"]
+    within = shot[1:] == shot[:-1]
+    moves = (within & (table[name][1:] != table[name][:-1]) for name in SOURCE)
+    if (shot[1:] >= shot[:-1]).all() and not any(map(np.any, moves)):
+        return shot
     lead = _first(shot, live)[shot]
     apart = np.zeros(shot.size)
     for name in SOURCE:

@@ -287,7 +287,9 @@ def _used_columns(
         if serves:
             used[key] = i
     axes = {key.rpartition("_")[2] for key in used}
-    lacking = ["y"] * ("x" in axes and "y" not in axes) + ["x"] * ("y" in axes and "x" not in axes)
+    lacking = ["y"] * ("x" in axes and "y" not in axes) + ["x"] * (
+        bool(axes & set(PLACE)) and not axes & {"x", "longitude", "distance"}
+    )
     lacking += ["height"] * (bool(axes & {"x", "longitude"}) and not axes & {"z", "elevation"})
     doubted = []
     for i, label in enumerate(labels):

@@ -5,19 +5,22 @@ import json
 import os
 import pickle
 import tracemalloc
+import uuid
 from unittest import mock
 
 import dask
+import fsspec
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import daskseis as ds
 from daskseis.errors import DaskseisError, DaskseisWarning
-from daskseis.io import samples
+from daskseis.io import access, samples
 from daskseis.survey import map_traces, standard
-from tests.io.files import line, quietly, ramp, seg2, segy
+from tests.io.files import dt1, dzt, flat, line, mala, passcal, quietly, ramp, seg2, segy
 
 
 def as_segy(**options):
@@ -45,7 +48,28 @@ def as_seg2(zipped=False, **options):
     return write
 
 
+def changed(write, change):
+    def rewrite(folder, traces):
+        paths = write(folder, traces)
+        for path in paths:
+            path.write_bytes(change(path.read_bytes()))
+        return paths
+
+    return rewrite
+
+
+def as_passcal(folder, traces):
+    places = [{name: values[i] for name, values in line().items()} for i in range(6)]
+    return [passcal(folder / f"{i}", traces[i], delay=-4, gelev=7, **places[i]) for i in range(6)]
+
+
 WRITERS = {
+    "segy-gzip": changed(as_segy(), gzip.compress),
+    "su-gzip-in-two": changed(
+        as_segy(su=True), lambda raw: gzip.compress(raw[:500]) + gzip.compress(raw[500:])
+    ),
+    "segy-tape-label": changed(as_segy(), lambda raw: b"   1SY1.0RECORD".ljust(128) + raw),
+    "passcal": as_passcal,
     "segy": as_segy(),
     "segy-ibm-little-ascii": as_segy(code=1, order="<", text="ascii"),
     "su-big": as_segy(su=True),
@@ -117,9 +141,11 @@ def test_samples_that_are_not_finite(tmp_path, kind, value):
     traces[1] = 0
     assert_array_equal(survey.values.reshape(6, 8), traces)
     assert survey.live.values.ravel().tolist() == [True, False, True, True, True, True]
+    traces[1] = np.where(np.arange(8) == 5, 0, ramp()[1])
+    assert_array_equal(flat(ds.open_survey(paths, nonfinite="zero")), traces)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in WRITERS if "gzip" not in kind])
+@pytest.mark.parametrize("kind", [kind for kind in WRITERS if "gzip" not in kind and kind != "passcal"])
 def test_a_cut_file_names_trace_and_byte_and_can_be_salvaged(tmp_path, kind):
     paths = WRITERS[kind](tmp_path, ramp())
     raw = paths[-1].read_bytes()[:-5]
@@ -136,11 +162,134 @@ def test_the_xarray_engine(write):
     path = write(ramp())[0]
     expected = ds.open_survey(path, t0=1)
     opened = xr.open_dataarray(path, engine="daskseis", t0=1)
-    xr.testing.assert_equal(
-        opened.isel(receiver=[2, 0], time=3, shot=0), expected.isel(receiver=[2, 0], time=3, shot=0)
-    )
+    some = {"receiver": [-1, 0], "time": 3, "shot": 0}
+    xr.testing.assert_equal(opened.isel(some), expected.isel(some))
     xr.testing.assert_equal(opened, expected)
     assert xr.open_dataarray(path, engine="daskseis", chunks={}).chunks == expected.chunks
+
+
+def as_nodes(kind):
+    def write(folder, traces):
+        import obspy
+
+        for i, trace in enumerate(traces):
+            header = {"station": str(i), "delta": 0.002}
+            obspy.Trace(trace.astype("f4"), header).write(str(folder / f"{i}"), kind)
+        return folder, {"record_length": 0.016, "t0": 0}
+
+    return write
+
+
+def as_fibre(folder, traces):
+    import dascore
+
+    coords = {"distance": np.arange(6.0), "time": np.arange(8) * np.timedelta64(2, "ms")}
+    (folder / "a.h5").unlink(missing_ok=True)
+    dascore.Patch(data=traces, coords=coords, dims=tuple(coords)).io.write(folder / "a.h5", "DASDAE")
+    return folder / "a.h5", {"geometry": pd.DataFrame({"distance": [0, 5], "x": [0, 5]})}
+
+
+RADAR = {"t0": 0, "antenna_separation": 0}
+# These formats cannot hold the two shots of `WRITERS`.
+OTHERS = {
+    "dzt": lambda folder, traces: (dzt(folder / "a b", traces), RADAR),
+    "dt1": lambda folder, traces: (dt1(folder / "記録.DT1", traces), RADAR),
+    "rd3": lambda folder, traces: (mala(folder / "a.RD3", traces), RADAR),
+    "rd7": lambda folder, traces: (mala(folder / "a.rd7", traces), RADAR),
+    "miniSEED": as_nodes("MSEED"),
+    "SAC": as_nodes("SAC"),
+    "fibre": as_fibre,
+}
+
+
+@pytest.mark.parametrize("kind", OTHERS)
+def test_radar_nodes_and_fibre_keep_the_contract(tmp_path, kind, no_compute):
+    path, options = OTHERS[kind](tmp_path, ramp())
+    with no_compute():
+        survey = ds.open_survey(path, **options)
+    assert survey.dtype == np.float32 and survey.attrs["history"].startswith("open_survey(")
+    assert all(coordinate.chunks is None for coordinate in survey.coords.values())
+    xr.testing.assert_identical(survey, standard(survey))
+    with dask.config.set(scheduler="threads"):
+        for same in (
+            pickle.loads(pickle.dumps(survey)),
+            survey.compute(),
+            ds.open_survey(path, chunks={"shot": 4, "receiver": 4, "time": 3}, **options),
+            xr.open_dataarray(path, engine="daskseis", **options),
+        ):
+            assert_array_equal(flat(same)[:, 2:], ramp()[:, 2:])
+    assert survey.data.name == ds.open_survey(path, **options).data.name
+    OTHERS[kind](tmp_path, ramp() + 1)
+    first = json.loads(survey.attrs["files"])[0]
+    os.utime(first, ns=(0, 0))
+    assert survey.data.name != ds.open_survey(path, **options).data.name
+    with pytest.raises(DaskseisError, match="has changed since it was opened"):
+        survey.compute()
+    os.unlink(first)
+    with pytest.raises(DaskseisError, match="cannot be read"):
+        survey.compute()
+
+
+def test_a_chunk_of_a_gzip_file_is_unpacked_from_nearby(tmp_path, monkeypatch):
+    traces = np.random.default_rng(0).standard_normal((600, 1000)).astype("f4")
+    raw = gzip.compress(segy(tmp_path / "a.sgy", traces, **line(60, 10)).read_bytes(), 1)
+    (path := tmp_path / "a.sgy.gz").write_bytes(raw)
+    monkeypatch.setattr(access, "_RESUME_EVERY", 100_000)
+    survey = ds.open_survey(path, chunks=1)
+    assert_array_equal(flat(survey), traces)
+    with mock.patch.object(access, "read_at", wraps=access.read_at) as reads:
+        assert_array_equal(survey[-2], traces[-20:-10])
+    assert min(call.args[1] for call in reads.call_args_list) > 0.8 * len(raw)
+    for broken in (raw[:-1000], raw[:9000] + bytes(9) + raw[9009:]):
+        path.write_bytes(broken)
+        with pytest.raises(DaskseisError, match="damaged gzip file"):
+            ds.open_survey(path)
+
+
+@pytest.fixture(params=["memory", pytest.param("s3", marks=pytest.mark.slow)])
+def bucket(request, monkeypatch):
+    """A file system, and the URL of an empty folder in it."""
+    if request.param == "memory":
+        yield fsspec.filesystem("memory"), f"memory://{uuid.uuid4().hex}"
+        return
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {"ACCESS_KEY_ID": "made", "SECRET_ACCESS_KEY": "up", "EC2_METADATA_DISABLED": "true"}
+    for name, value in (settings | {"DEFAULT_REGION": "us-east-1"}).items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint, "key": "made", "secret": "up"})
+    try:
+        (system := fsspec.filesystem("s3")).mkdir("records")
+        yield system, "s3://records/line"
+    finally:
+        server.stop()
+
+
+def test_files_at_a_url(tmp_path, bucket):
+    (system, url), traces = bucket, ramp(12, 9000)
+    for number in (2, 10):
+        own = segy(
+            tmp_path / "a", traces[6 * (number == 10) :][:6], **line() | {"record": line()["record"] + number}
+        )
+        system.pipe(f"{url}/{number}.sgy", own.read_bytes())
+    for name in (url, f"{url}/*.sgy", [f"{url}/2.sgy", f"{url}/10.sgy"]):
+        survey = ds.open_survey(name, chunks=1)
+        assert_array_equal(flat(pickle.loads(pickle.dumps(survey))), traces)
+    with mock.patch.object(system, "cat_file", wraps=system.cat_file) as reads:
+        survey[0].compute()
+    assert (
+        3 * 36000
+        < sum(call.kwargs["end"] - call.kwargs["start"] for call in reads.call_args_list)
+        < 4 * 36000
+    )
+    system.pipe(f"{url}/2.sgy", own.read_bytes())
+    with pytest.raises(DaskseisError, match=r"2\.sgy has changed since"):
+        survey.compute()
+    with pytest.raises(DaskseisError, match=r"does not exist|no files are there"):
+        ds.open_survey(f"{url}/3.sgy")
 
 
 @pytest.fixture(scope="module")

@@ -65,6 +65,11 @@ def test_floats_in_other_fields(made):
     )
 
 
+def test_an_odd_elevation_scalar(made):
+    with pytest.warns(DaskseisWarning, match="elevation scalar is 37"):
+        ds.open_survey(made(gelev=5, scalel=37))
+
+
 def test_negative_intervals(made):
     with pytest.raises(DaskseisError, match=r"-4000 microseconds.*dt="):
         ds.open_survey(made(dt=2**16 - 4000))
@@ -141,9 +146,10 @@ def test_passcal_with_few_of_its_fields_and_su_that_is_none(tmp_path):
         ds.open_survey(segy(tmp_path / "c", ramp(), su=True, code=2, **line()))
 
 
+@pytest.mark.parametrize("su", [False, True])
 @pytest.mark.parametrize(("count", "traces"), [(70_000, 6), (65_536, 6), (70_000, 1)])
-def test_a_count_that_16_bits_cannot_hold(tmp_path, count, traces):
-    path = segy(tmp_path / "a.sgy", ramp(traces, count), record=1, channel=np.arange(traces) + 1)
+def test_a_count_that_16_bits_cannot_hold(tmp_path, count, traces, su):
+    path = segy(tmp_path / "a.sgy", ramp(traces, count), record=1, channel=np.arange(traces) + 1, su=su)
     with pytest.warns(DaskseisWarning, match=f"Taking {count}"):
         assert_array_equal(flat(ds.open_survey(path)), ramp(traces, count))
 
@@ -160,6 +166,7 @@ def test_whole_files_are_not_called_cut_short(made):
     for path, message in [
         (lambda: made(ns=9, binary={3221: ("H", 9)}), "6 whole traces of 272 bytes.*samples=8"),
         (lambda: made(code=3, binary={3225: ("H", 5)}), "8 samples of 2 bytes.*sample_format="),
+        (lambda: made(lambda raw: raw[3200:]), "without its text header"),
         (lambda: made(lambda raw: raw + raw), "second starts at byte 5232"),
         (
             lambda: made(lambda raw: raw + bytes(range(200))),
@@ -226,6 +233,8 @@ def test_other_signs_of_depth(made):
     own = {"su": True, "cdpx": bits(12.5), "cdpy": bits(100)}  # These bytes are SU's d1 and f1.
     with pytest.warns(DaskseisWarning, match="start at 100 m in steps of 12.5 m"):
         assert ds.open_survey(made(trid=130, dt=0, **own)).z[1] == 112.5
+    with pytest.warns(DaskseisWarning, match="steps of 5 m"):  # In whole metres, as revision 2 has it.
+        ds.open_survey(made(trid=25, dt=5))
     with pytest.warns(DaskseisWarning, match="d1 is 12.5"):
         ds.open_survey(made(**own))
     with pytest.raises(DaskseisError, match=r"d1 is 12\.5.*depth"):

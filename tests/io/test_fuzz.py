@@ -1,5 +1,7 @@
 """Seeded properties: round trips, and damage that gives a clear error or a survey."""
 
+import gzip
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskseis as ds
 from daskseis.errors import DaskseisError
-from tests.io.files import flat, line, quietly, ramp, seg2, segy
+from tests.io.files import dt1, dzt, flat, line, mala, passcal, quietly, ramp, seg2, segy
 from tests.io.test_geometry import SOURCES, TABLE, sps
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -88,7 +90,11 @@ def survey_or_clear_error(*paths, **options):
     try:
         with quietly():
             survey = ds.open_survey(*paths, **options)
-            assert survey.size < 1e7 and np.isfinite(survey.values).all() and np.isfinite(survey.time).all()
+            assert (
+                survey.size < 1e7
+                and np.isfinite(survey.values).all()
+                and np.isfinite(survey[survey.dims[-1]]).all()
+            )
     except DaskseisError as error:
         assert len(str(error)) > 20
 
@@ -109,23 +115,53 @@ MAKERS = {
         RECEIVER_LOCATION=[1, 2, 4],
         DESCALING_FACTOR=0.5,
     ),
+    "dzt": lambda path: dzt(path, ramp(6, 64), ramp(6, 64)),
+    "dt1": lambda path: dt1(path, ramp()),
+    "mala": lambda path: mala(path.with_suffix(".rd3"), ramp()),
 }
 
 
+def crosshole(path):
+    path.with_suffix(".tlf").write_text("#First Last\n0 2 0.0 1.0 0.0\n3 5 1.0 0.0 0.5\n")
+    return MAKERS["mala"](path)
+
+
+def gzipped(path):
+    path.write_bytes(gzip.compress(MAKERS["segy"](path).read_bytes(), mtime=0))
+    return path
+
+
+def image(path):
+    ds.write_segy(xr.DataArray(ramp(), {"x": range(6), "z": range(8)}), path)
+    return path
+
+
+# Nothing can be salvaged of these.
+OTHERS = {"passcal": lambda path: passcal(path, ramp()[0]), "tlf": crosshole, "gzip": gzipped, "image": image}
+
+
 @pytest.mark.parametrize("rounds", ROUNDS)
-@pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.parametrize("kind", MAKERS | OTHERS)
 def test_damaged_files(tmp_path, kind, rounds):
-    path = MAKERS[kind](tmp_path / "a")
-    raw, random = path.read_bytes(), np.random.default_rng(rounds)
-    for _ in range(rounds):
-        path.write_bytes(damaged(raw, random, 3200 * (len(raw) > 3600)))
+    path = (MAKERS | OTHERS)[kind](tmp_path / "a")
+    whole, random = (
+        {each: each.read_bytes() for each in sorted(tmp_path.iterdir())},
+        np.random.default_rng(rounds),
+    )
+    for turn in range(rounds):
+        each, raw = list(whole.items())[turn % len(whole)]
+        # A DZT header is mostly unused, so only its start is worth damaging.
+        near = 60 if kind == "dzt" and turn % 2 else len(raw)
+        each.write_bytes(damaged(raw[:near], random, 3200 * (len(raw) > 3600)) + raw[near:])
         survey_or_clear_error(path, salvage=random.random() < 0.5)
+        each.write_bytes(raw)
 
 
 @pytest.mark.parametrize("kind", MAKERS)
 def test_salvage_never_invents_samples(tmp_path, kind):
     path = MAKERS[kind](tmp_path / "a")
-    raw, whole, kept = path.read_bytes(), flat(ds.open_survey(path)), 0
+    with quietly():
+        raw, whole, kept = path.read_bytes(), flat(ds.open_survey(path)), 0
     for size in range(len(raw) - 1, 0, -len(raw) // 40):
         path.write_bytes(raw[:size])
         try:
@@ -140,7 +176,9 @@ def test_salvage_never_invents_samples(tmp_path, kind):
 
 @pytest.mark.parametrize("rounds", ROUNDS)
 @pytest.mark.parametrize(
-    "text", [TABLE, "".join(sps(True)), "".join(sps(False))], ids=["table", "sps 2.1", "sps"]
+    "text",
+    [TABLE, "".join(sps(True)), "".join(sps(False)), "x (m),elevation\n0,5\n99,7.5\n200,3\n"],
+    ids=["table", "sps 2.1", "sps", "profile"],
 )
 def test_damaged_geometry(tmp_path, text, rounds):
     path, random = segy(tmp_path / "a.sgy", ramp(), **line()), np.random.default_rng(rounds)

@@ -145,7 +145,7 @@ def test_recorded_crosshole_against_its_publishers_picks(data):
     order = np.argsort(survey.trace.values[survey.live.values])
     assert_array_equal(flat(survey)[order], np.fromfile(folder / "t0102.rd3", "<i2").reshape(-1, 550))
     picks = np.loadtxt(folder / "t0102_tt.dat")
-    rows = order[picks[:, 8].astype(int) - 2255]  # Their numbers run on from an earlier file.
+    rows = picks[:, 8].astype(int) - 2255  # They sort each pass by depth, and count on from an earlier file.
     source = np.broadcast_to(survey.source_z.values[:, None], survey.live.shape)[survey.live.values][rows]
     receiver = survey.receiver_z.values[survey.live.values][rows]
     # They add the distance from the cable's mark to each antenna's centre, and the height of each collar.

@@ -46,6 +46,11 @@ def test_a_column_that_is_not_used_is_named(opened, labels, named):  # noqa: F81
         opened(SOURCES, f"channel,{labels}\n{BODY}")
 
 
+def test_heights_beside_positions_that_we_do_not_know(opened):  # noqa: F811
+    with pytest.warns(DaskseisWarning, match="'E', 'N' is not used; the table gives no x"):
+        opened(f"channel,E,N,elevation\n{BODY}", written=line())
+
+
 def test_other_columns_pass_without_a_word(opened):  # noqa: F811
     frame = pd.DataFrame([row.split(",") for row in BODY.split()], columns=["channel", "x", "y", "elevation"])
     assert_placed(opened(SOURCES, frame.assign(gain=[3, 5, 7], remark="north bank")))
