@@ -238,9 +238,7 @@ def _survey(
 
     def gridded(column: np.ndarray) -> np.ndarray:
         if in_order:
-            return np.require(column, requirements="CW" if column.base is None else "CWO").reshape(
-                present.shape
-            )
+            return (column if column.flags.writeable else column.copy()).reshape(present.shape)
         return (
             column[grid.trace]
             if present.all()

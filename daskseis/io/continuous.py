@@ -54,17 +54,22 @@ class Request:
         )
 
 
+def by_role(shots: Any, stations: Any) -> dict[str, Any] | None:
+    """Two tables, either of which may be None, as `geometry`."""
+    tables = {"sources": shots, "receivers": stations}
+    return {role: table for role, table in tables.items() if table is not None} or None
+
+
 def request(
     geometry: Any,
-    *,
+    columns: Any,
+    projection: Any,
     record_length: float | None,
     t0: float | None,
     timezone: Any,
     gaps: str,
     nonfinite: str,
-    columns: Any,
     chunks: Any,
-    projection: Any,
 ) -> Request:
     """Read the tables in `geometry`, and check the other arguments."""
     arguments.choice("gaps", gaps, ("dead", "zero"))

@@ -70,7 +70,7 @@ def read_lines(path: str) -> list[str]:
     except UnicodeDecodeError:
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if len(re.findall("[\0-\x08\ufffd]", text[:4000])) > 0.1 * min(len(text), 4000):
+    if len(re.findall("[\0-\x08\ufffd]", text[:4000])) > min(len(text), 4000) / 10:
         raise DaskseisError(f"{path} is not text. Geometry comes from SPS files or station tables.")
     if not text.strip():
         raise DaskseisError(f"{path} is empty. Export it again.")

@@ -40,7 +40,7 @@ def as_traces(image: xr.DataArray) -> tuple[xr.DataArray, str]:
         survey = as_survey(timed.rename(x="cmp").assign_coords(level))
         return survey.assign_coords({ALONG: ("shot", x.astype(np.float64))}), "section"
     inline, crossline = np.indices((x.size, image.sizes["y"])).reshape(2, -1)
-    places = {"x": x[inline], "y": image["y"].values[crossline], "z": 0}
+    places = {"x": x[inline], "y": image["y"].values[crossline], "z": np.zeros(inline.size)}
     data = timed.transpose("x", "y", "time").data.reshape(inline.size, 1, -1).astype(np.float32)
     positions = {f"{end}_{axis}": at for end in ("source", "receiver") for axis, at in places.items()}
     survey = assemble(data, time=timed["time"].values, **positions)

@@ -74,19 +74,10 @@ def from_dascore(
     ((1, 31, 400), 12.0)
     """
     dascore = optional("dascore", "fibre", "from_dascore")
-    tables = {
-        role: table for role, table in (("sources", shots), ("receivers", stations)) if table is not None
-    }
+    projection = None if crs is None else maps.Projection(crs)
+    tables = continuous.by_role(shots, stations)
     request = continuous.request(
-        tables or None,
-        record_length=record_length,
-        t0=t0,
-        timezone=timezone,
-        gaps=gaps,
-        nonfinite=nonfinite,
-        columns=columns,
-        chunks=chunks,
-        projection=None if crs is None else maps.Projection(crs),
+        tables, columns, projection, record_length, t0, timezone, gaps, nonfinite, chunks
     )
     given = (
         [patch]

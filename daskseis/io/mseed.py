@@ -63,7 +63,7 @@ def _headers(handle: Any, salvage: bool, notes: list[str]) -> tuple[np.ndarray, 
         raw = np.vstack([each.copy() for each in segy_headers.headers(handle, equal, byte + 1)])
         if (raw[:, byte] == head[byte]).all() and np.isin(raw[:, 6], list(b"DRQM")).all():
             return np.arange(0, size, length), np.full(len(raw), length), raw[:, :_FIXED]
-    found, at = [], 0
+    found, at = list[tuple[int, int, np.ndarray]](), 0
     while at < size:
         head = read_at(handle, at, 2 * _SHORTEST)
         if not head[6:_SHORTEST].strip(b" \0") and len(head) >= _SHORTEST:  # Padding.

@@ -101,19 +101,10 @@ def from_obspy(
             for s in net
         ]
         stations = pd.DataFrame(rows, columns=names)
-    tables = {
-        role: table for role, table in (("sources", shots), ("receivers", stations)) if table is not None
-    }
+    projection = None if crs is None else maps.Projection(crs)
+    tables = continuous.by_role(shots, stations)
     request = continuous.request(
-        tables or None,
-        record_length=record_length,
-        t0=t0,
-        timezone=timezone,
-        gaps=gaps,
-        nonfinite=nonfinite,
-        columns=columns,
-        chunks=chunks,
-        projection=None if crs is None else maps.Projection(crs),
+        tables, columns, projection, record_length, t0, timezone, gaps, nonfinite, chunks
     )
     if not isinstance(stream, obspy.Stream | obspy.Trace):
         found = finding.find(stream, Options(continuous=True))
@@ -349,8 +340,9 @@ def _receivers(recordings: list[Recording], request: Request) -> Receivers:
         )
     if len(set(matched)) < len(matched):
         raise DaskseisError(f"stations of several networks share a name. Give {tables} a column 'network'.")
-    if known and (lost := [labels[key] for key, name in listed_as.items() if name is None]):
-        warn(f"{tables} does not list station {listed(lost)}, whose position is unknown.")
+    lost = [labels[key] for key, name in listed_as.items() if name is None or np.isnan(known[name]).any()]
+    if known and lost:
+        warn(f"{tables} gives no position for station {listed(lost)}, so that is unknown.")
     shot_at = request.shots is not None and "x" not in request.shots.columns
     if (idle := [name for name in known if name not in set(matched)]) and not shot_at:
         warn(f"{tables}: station {listed(idle)} has no records, and is left out.")

@@ -168,15 +168,7 @@ def open_survey(
     ].kind in finding.CONTINUOUS:
         _refuse_others(found[0], options)
         request = continuous.request(
-            geometry,
-            record_length=record_length,
-            t0=t0,
-            timezone=timezone,
-            gaps=gaps,
-            nonfinite=nonfinite,
-            columns=columns,
-            chunks=chunks,
-            projection=projection,
+            geometry, columns, projection, record_length, t0, timezone, gaps, nonfinite, chunks
         )
         if found[0].kind in formats.FIBRE:
             return fibre.from_files(found, request)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ def drape(profile: Table, ends: Sequence[str], traces: Columns, grid: Grid) -> N
     """Put stations on the ground that `profile` describes, or as far under it as they were buried."""
     down = pointing_down(profile)
     assert down is not None
-    known = np.isfinite([down, *(profile.columns.get(axis, down) for axis in "xy")]).all(axis=0)
+    known: Any = np.isfinite([down, *(profile.columns.get(axis, down) for axis in "xy")]).all(axis=0)
     profile, down = profile.rows(known), down[known]
     if down.size < 2:
         raise DaskseisError(f"{profile.name}: an elevation profile needs two points or more. Check the file.")
@@ -35,8 +36,8 @@ def drape(profile: Table, ends: Sequence[str], traces: Columns, grid: Grid) -> N
             "table, or give this one a 'channel', 'shot' or 'station' column."
         )
     sources = np.stack([traces[f"source_{axis}"][grid.lead] for axis in "xy"])
-    receivers = (np.where(grid.trace >= 0, traces[f"receiver_{axis}"][grid.trace], np.nan) for axis in "xy")
-    line = lines.fit(sources, *receivers, traces["live"][grid.trace])  # type: ignore[call-arg]
+    x, y = (np.where(grid.trace >= 0, traces[f"receiver_{axis}"][grid.trace], np.nan) for axis in "xy")
+    line = lines.fit(sources, x, y, traces["live"][grid.trace])
     for end, at in places.items():
         depth = traces.get(f"{end}_depth", np.zeros(1))
         ground = pd.Series(traces[f"{end}_z"] - depth).groupby(list(at), dropna=True)

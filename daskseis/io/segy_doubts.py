@@ -34,7 +34,7 @@ _SAYS_DEPTH = re.compile(
 )
 _AXIS_OPTION = "Pass sample_axis='time' or 'depth' (or --sample-axis) to settle it."
 # The bits of a float from a hundredth to 1e8, which holds for IBM's from a sixteenth to 1e7 too.
-_FLOAT_BITS = np.float32([1 / 100, 1e8]).view(np.int32)
+_FLOAT_BITS = np.array([1 / 100, 1e8], np.float32).view(np.int32)
 # The deepest borehole, in metres.
 _DEEPEST = 13_000
 

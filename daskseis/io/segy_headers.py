@@ -91,7 +91,7 @@ def _standard() -> tuple[dict[str, int], dict[int, str]]:
 
 def spelled_out(given: Mapping[str, Any]) -> dict[str, Any]:
     """The `given` headers, in which a type alone stands for the usual byte, and a group for its fields."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, where in given.items():
         members = GROUPS.get(name, (name,))
         if isinstance(where, str) and where in _TYPES and all(map(FIELDS.get, members)):

@@ -143,7 +143,7 @@ def _question_midpoints(h: Columns, notes: list[str]) -> None:
     places = {end: h[f"{end}_x"] + 1j * h[f"{end}_y"] for end in ("cdp", "source", "receiver")}
     midpoints, ends = places.pop("cdp"), [at for at in places.values() if at.any()]
     steps, extent = np.abs(np.diff(midpoints)), np.abs(midpoints - midpoints[0]).max()
-    if len(ends) == 2 and np.array_equal(*ends):
+    if len(ends) == 2 and np.array_equal(ends[0], ends[1]):
         return
     if ends:
         reach = np.abs(ends[0] - ends[-1]).max() + np.abs(ends[0] - ends[0][0]).max()

@@ -23,6 +23,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 # GPS time has run this many seconds ahead of UTC since the leap second before this year.
 _GPS_AHEAD, _GPS_SINCE = 18, 2017
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_SPREADSHEET_DAY_ZERO = datetime.date(1899, 12, 30)
 _ISO = "Write it as 2024-05-27 16:59:59.250."
 
 
@@ -53,7 +54,7 @@ def zone(name: Any) -> datetime.tzinfo:
 
 def read(table: Table, timezone: Any) -> np.ndarray:
     """The column ``time``, after ``date`` if there is one."""
-    cells = table.columns.get("time", table.columns.get("date", np.zeros(0)))
+    cells: Any = table.columns.get("time", table.columns.get("date", np.zeros(0)))
     if {"time", "date"} <= set(table.columns):
         # A spreadsheet's dates come with a time of midnight.
         days = (re.sub(r"[ T]00:00(:00)?$", "", day) for day in table.columns["date"])
@@ -96,6 +97,8 @@ def _date(text: str, day_first: set[bool]) -> datetime.date:
     words = re.findall(r"\d+|[a-z]+", text.lower())
     named = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]
     numbers = [int(word) for word in words if word.isdecimal()]
+    if re.fullmatch(r"[2-6]\d{4}", text):
+        return _SPREADSHEET_DAY_ZERO + datetime.timedelta(int(text))
     if len(words) == 1 and len(words[0]) == 8 and numbers:
         numbers = [int(text[:4]), int(text[4:6]), int(text[6:8])]
     elif len(words) != len(numbers) + len(named):

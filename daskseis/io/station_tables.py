@@ -187,7 +187,11 @@ def _body(
     def is_header(row: Row) -> bool:
         return not has_values(row) and known <= {meaning(c, clocked).key for c in row.cells}
 
-    body = [row for row in rows if not row.comment and not is_header(row)]
+    body = [
+        row
+        for row in rows
+        if not (row.comment or is_header(row) or all(map(delimited.is_missing, row.cells)))
+    ]
     if body and not has_values(body[0]):
         units = [re.sub(r"\W", "", cell.casefold()) for cell in body[0].cells]
         if any(unit in LENGTHS or unit in TIMES for unit in units):

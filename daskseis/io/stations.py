@@ -179,7 +179,8 @@ def _parts(table: Table, role: str | None, only: bool, taken: set[str]) -> Itera
         if "station" in keys and f"{end}_station" not in keys:
             keys[f"{end}_station"] = keys.pop("station")
         taken.update(keys[name] for name in (*_PARTS, "down") if name in keys)
-        own, labels = ({key: of.get(old, old) for key, old in keys.items()} for of in (columns, table.labels))
+        own = {key: columns[old] for key, old in keys.items()}
+        labels = {key: table.labels.get(old, old) for key, old in keys.items()}
         return Table(table.name, own | more, table.lines, labels).rows(rows), end
 
     shot_keys = ("file", "shot", "record", "source_station")
@@ -375,7 +376,7 @@ def _place(table: Table, end: str, keys: Columns, traces: Columns, grid: Grid) -
     else:
         new = {"z": np.nan_to_num(old) - buried + z[rows]}
     if "x" in has:
-        new |= {"x": has["x"][rows], "y": has["y"][rows] if "y" in has else 0.0}
+        new |= {"x": has["x"][rows], "y": has["y"][rows] if "y" in has else np.zeros(1)}
     traces[f"{end}_depth"] = np.where(rows >= 0, depth, buried)
     # Several tables may each cover a part. What none covers is unknown, not left in the headers' frame.
     mark = f"{end}_placed" if "x" in has else f"{end}_raised"

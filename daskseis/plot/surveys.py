@@ -26,9 +26,10 @@ def survey_map(survey: xr.DataArray, ax: Axes | None = None, *, view: str = "aut
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
     >>> survey = ds.from_arrays(np.zeros((3, 9)), dt=0.1, source_x=0, source_y=5, receiver_x=[10, 20, 30])
-    >>> survey_map(survey).get_ylabel()
+    >>> ds.plot.survey_map(survey).get_ylabel()
     'y (m)'
     """
     arguments.choice("view", view, ("auto", "plan", "side", "chart"))

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import daskseis as ds
 from daskseis.cli import main
 from daskseis.errors import DaskseisError, DaskseisWarning
-from daskseis.io import access, delimited, shot_times, station_tables
+from daskseis.io import access, shot_times, station_tables
 from daskseis.survey import standard
 from tests.io.files import quietly
 from tests.io.test_fuzz import ROUNDS, damaged
@@ -83,7 +83,7 @@ def written(folder, kind):
 @pytest.mark.parametrize("kind", ["stream", "miniSEED", "SAC", "joined and gzipped"])
 def test_shots_between_samples_and_across_files(tmp_path, kind, no_compute):
     with no_compute():
-        survey = ds.io.from_obspy(written(tmp_path, kind), t0=-0.1, chunks={"shot": 3, "receiver": 2}, **CUT)
+        survey = ds.from_obspy(written(tmp_path, kind), t0=-0.1, chunks={"shot": 3, "receiver": 2}, **CUT)
     xr.testing.assert_identical(survey, standard(survey))
     assert survey.live.all() and survey.shape == (4, 3, 250) and survey.time[0] == -0.1
     assert survey.receiver.values.tolist() == [101, 102, 103] and survey.shot[0] == 11
@@ -124,11 +124,11 @@ def test_a_merged_stream_keeps_its_gap_and_a_jump_of_the_clock():
     traces = stream()
     traces[0] = node(101, -60, -19.5, SHOTS)
     with pytest.warns(DaskseisWarning) as said:
-        survey = ds.io.from_obspy(traces.merge(), **CUT)
+        survey = ds.from_obspy(traces.merge(), **CUT)
     assert survey.live[:, 0].values.tolist() == [True, False, False, True] and len(said) == 1
     traces = stream()
     traces[1] = node(101, 0.0012, 60, SHOTS)
-    assert_true_to_a_hundredth_of_a_sample(ds.io.from_obspy(traces, **CUT).drop_sel(shot=13))
+    assert_true_to_a_hundredth_of_a_sample(ds.from_obspy(traces, **CUT).drop_sel(shot=13))
 
 
 def test_the_commands_reach_nodes(tmp_path):
@@ -152,17 +152,17 @@ def test_components_and_stations(tmp_path):
         [node(s, -60, 60, [], channel=f"DP{c}") for s in (101, 102, 103) for c in "NE"]
     )
     with pytest.warns(DaskseisWarning, match="DPZ is taken as the vertical"):
-        assert_true_to_a_hundredth_of_a_sample(ds.io.from_obspy(three, **CUT))
+        assert_true_to_a_hundredth_of_a_sample(ds.from_obspy(three, **CUT))
     for component in ("crossline", "E", "DPN"):
-        assert not ds.io.from_obspy(three, component=component, **CUT).any()
-    with pytest.warns(DaskseisWarning, match="does not list station 103"):
-        assert ds.io.from_obspy(stream(), **CUT | {"stations": STATIONS[1:]}).receiver_x[0, 2].isnull()
+        assert not ds.from_obspy(three, component=component, **CUT).any()
+    with pytest.warns(DaskseisWarning, match="no position for station 103"):
+        assert ds.from_obspy(stream(), **CUT | {"stations": STATIONS[1:]}).receiver_x[0, 2].isnull()
     at_pegs = CUT["shots"].drop(columns="x").assign(station=[101, 102, 103, 101])
-    survey = ds.io.from_obspy(stream(), **CUT | {"shots": at_pegs})
+    survey = ds.from_obspy(stream(), **CUT | {"shots": at_pegs})
     assert survey.source_x.values.tolist() == [100, 200, 300, 100] and (survey.source_z == -5).all()
     places = [obspy.core.inventory.Station(str(s), 0, 9 + (s - 101) / 1000, 5) for s in (101, 102, 103)]
     inventory = obspy.Inventory([obspy.core.inventory.Network("XX", places)])
-    survey = ds.io.from_obspy(stream(), crs="EPSG:32632", **CUT | {"stations": inventory})
+    survey = ds.from_obspy(stream(), crs="EPSG:32632", **CUT | {"stations": inventory})
     assert_allclose(
         survey.receiver_x[0], 500_000 + 0.9996 * 6378137 * np.radians([0, 0.001, 0.002]), atol=0.001
     )
@@ -185,7 +185,7 @@ def test_components_and_stations(tmp_path):
 )
 def test_refusals(change, message):
     with pytest.raises(DaskseisError, match=message):
-        ds.io.from_obspy(stream(), **CUT | change)
+        ds.from_obspy(stream(), **CUT | change)
 
 
 def times(text, timezone="UTC"):
@@ -204,6 +204,7 @@ def times(text, timezone="UTC"):
         ("shot,timestamp\n1,27-May-2024 4:59:59.25 PM", "UTC"),
         ("shot,shot_time\n1,2024:148:17:00:17.25", "GPS"),
         ("shot,time\n1,1716829199.25", None),
+        ("shot,date,time\n-,,\n1,45439,16:59:59.25", "UTC"),
         ("shot,time\n1,20240527 22:29:59.25", "+05:30"),
     ],
 )
@@ -224,27 +225,26 @@ def test_doubtful_times():
             times(f"shot,time\n1,{cell}", "Europe/Oslo")
     with pytest.warns(DaskseisWarning, match="taken as UTC"):
         times("shot,time\n1,2024-05-27 10:00:00", None)
-    assert delimited.clean("2024-05-27") == "2024-05-27"
 
 
 def test_changed_cut_and_nonfinite_files(tmp_path):
-    survey = ds.io.from_obspy(written(tmp_path, "miniSEED"), **CUT)
-    assert survey.data.name == ds.io.from_obspy(tmp_path, **CUT).data.name
-    assert survey.data.name != ds.io.from_obspy(tmp_path, t0=0.001, **CUT).data.name
+    survey = ds.from_obspy(written(tmp_path, "miniSEED"), **CUT)
+    assert survey.data.name == ds.from_obspy(tmp_path, **CUT).data.name
+    assert survey.data.name != ds.from_obspy(tmp_path, t0=0.001, **CUT).data.name
     (tmp_path / "1.bin").write_bytes((tmp_path / "1.bin").read_bytes()[:-100])
     with pytest.raises(DaskseisError, match="has changed since"):
         survey.compute()
     with pytest.raises(DaskseisError, match=r"1\.bin: it is cut short.*salvage=True"):
-        ds.io.from_obspy(tmp_path, **CUT)
+        ds.from_obspy(tmp_path, **CUT)
     with pytest.warns(DaskseisWarning, match="cut short"):
-        assert_true_to_a_hundredth_of_a_sample(ds.io.from_obspy(tmp_path, salvage=True, **CUT))
+        assert_true_to_a_hundredth_of_a_sample(ds.from_obspy(tmp_path, salvage=True, **CUT))
     traces = stream()
     traces[0].data = np.where(np.arange(15000) == 5240, np.nan, traces[0].data)
     with pytest.raises(DaskseisError, match="NaN or infinite"):
-        ds.io.from_obspy(traces, **CUT).compute()
-    assert_true_to_a_hundredth_of_a_sample(ds.io.from_obspy(traces, nonfinite="zero", **CUT))
+        ds.from_obspy(traces, **CUT).compute()
+    assert_true_to_a_hundredth_of_a_sample(ds.from_obspy(traces, nonfinite="zero", **CUT))
     with pytest.warns(DaskseisWarning, match="1 traces with NaN"):
-        assert ds.io.from_obspy(traces, nonfinite="dead", **CUT).live.sum() == 11
+        assert ds.from_obspy(traces, nonfinite="dead", **CUT).live.sum() == 11
 
 
 @pytest.mark.parametrize("rounds", ROUNDS)
@@ -260,7 +260,7 @@ def test_damaged_files(tmp_path, kind, rounds):
     for _ in range(rounds):
         path.write_bytes(damaged(raw[:700], random) + raw[700:] * (random.random() < 0.9))
         try:
-            survey = ds.io.from_obspy(
+            survey = ds.from_obspy(
                 tmp_path / "a", salvage=random.random() < 0.5, **CUT | {"shots": tmp_path / "log"}
             )
             assert survey.size < 1e7 and np.isfinite(survey.values).all()
@@ -278,7 +278,7 @@ def test_recorded_nodes_against_obspy(data):
         )
         first = whole.stats.npts // 3
         shots = pd.DataFrame({"time": [whole.stats.starttime + first * whole.stats.delta], "x": [0]})
-        survey = ds.io.from_obspy(folder / name, shots=shots, record_length=4, component=component)
+        survey = ds.from_obspy(folder / name, shots=shots, record_length=4, component=component)
         assert_array_equal(survey[0, 0], whole.data[first : first + survey.sizes["time"]])
         assert_allclose(np.diff(survey.time), whole.stats.delta)
     with pytest.raises(DaskseisError, match=r"SEG-D \(SmartSolo"):
@@ -308,7 +308,7 @@ def test_fibre_is_cut_and_placed(tmp_path, files):
             each.io.write(tmp_path / f"{i}.h5", "DASDAE")
         survey = ds.open_survey(tmp_path, geometry=[CUT["shots"], well], **options)
     else:
-        survey = ds.io.from_dascore(patches, shots=CUT["shots"], stations=well, **options)
+        survey = ds.from_dascore(patches, shots=CUT["shots"], stations=well, **options)
     assert survey.receiver.values.tolist() == [2, 3, 4, 5] and survey.attrs["long_name"] == "strain rate"
     assert_allclose([survey.receiver_x[0], survey.receiver_z[0]], [[3.5, 4.5, 5.5, 6.5], [5, 15, 25, 35]])
     assert survey.live.all()
@@ -320,13 +320,13 @@ def test_fibre_is_cut_and_placed(tmp_path, files):
 def test_each_fibre_patch_is_a_shot():
     patches = [patch(-40, -39).set_units(distance="ft"), patch(30, 31, [30]).set_units(distance="ft")]
     with pytest.warns(DaskseisWarning, match="x is the distance along it"):
-        survey = ds.io.from_dascore(patches, shots=pd.DataFrame({"shot": [2, 1], "x": [5, 6]}), t0=0)
+        survey = ds.from_dascore(patches, shots=pd.DataFrame({"shot": [2, 1], "x": [5, 6]}), t0=0)
     assert survey.source_x.values.tolist() == [6, 5]
     assert_allclose(survey.receiver_x[0], 0.3048 * (1000 + 10 * np.arange(5)))
     assert_array_equal(survey.values, [each.data.T for each in patches[::-1]])
     for wrong, message in ((patches[0].dft("time"), "time and distance"), (np.ones(3), "must be a DASCore")):
         with pytest.raises(DaskseisError, match=message):
-            ds.io.from_dascore(wrong)
+            ds.from_dascore(wrong)
 
 
 def test_recorded_fibre_against_dascore(data):

@@ -145,8 +145,13 @@ def test_recorded_crosshole_against_its_publishers_picks(data):
     order = np.argsort(survey.trace.values[survey.live.values])
     assert_array_equal(flat(survey)[order], np.fromfile(folder / "t0102.rd3", "<i2").reshape(-1, 550))
     picks = np.loadtxt(folder / "t0102_tt.dat")
-    rows = picks[:, 8].astype(int) - 2255  # They sort each pass by depth, and count on from an earlier file.
-    source = np.broadcast_to(survey.source_z.values[:, None], survey.live.shape)[survey.live.values][rows]
-    receiver = survey.receiver_z.values[survey.live.values][rows]
+    live = survey.live.values
+    ours = np.stack(
+        [np.broadcast_to(survey.source_z.values[:, None], live.shape)[live], survey.receiver_z.values[live]]
+    )
     # They add the distance from the cable's mark to each antenna's centre, and the height of each collar.
-    assert np.ptp(source + picks[:, 2]) < 0.01 and np.ptp(receiver + picks[:, 5]) < 0.01
+    theirs = -picks[:, [2, 5]] - [0.535, 0.665]
+    assert np.abs(theirs[:, :, None] - ours).sum(axis=1).min(axis=1).max() < 0.011
+    # The second pass runs upwards. Only if that is heeded are its shallow receivers the loud ones.
+    loudness = survey[1].std("time").values
+    assert loudness[:5].min() > 10 * loudness[-5:].max()

@@ -171,14 +171,14 @@ def test_geojson(opened, tmp_path):  # noqa: F811
     targets = pd.DataFrame(
         {"x": [1.0, 2], "easting": equator([9.001, 8.99]), "northing": 0, "z": [250, np.nan]}
     )
-    ds.io.write_geojson(targets, path := tmp_path / "a.geojson", "EPSG:32632")
+    ds.write_geojson(targets, path := tmp_path / "a.geojson", "EPSG:32632")
     features = json.loads(path.read_text())["features"]
     assert_allclose(
         [each["geometry"]["coordinates"] for each in features], [[9.001, 0], [8.99, 0]], atol=2e-9
     )
     assert [each["properties"]["z"] for each in features] == [250, None]
     with pytest.raises(DaskseisError, match="northing="):
-        ds.io.write_geojson(targets[["x", "z"]], tmp_path / "b.geojson", "EPSG:32632")
+        ds.write_geojson(targets[["x", "z"]], tmp_path / "b.geojson", "EPSG:32632")
     # A grid in feet: the survey is in metres all the same, and targets go back to where they came from.
     with quietly():
         survey = opened(
@@ -186,7 +186,7 @@ def test_geojson(opened, tmp_path):  # noqa: F811
         )
     assert_allclose(np.diff(survey.receiver_y[0]), 110.92, atol=0.05)
     first = pd.DataFrame({"x": survey.receiver_x[0, :1], "y": survey.receiver_y[0, :1]})
-    ds.io.write_geojson(first, path, survey.attrs["crs"], overwrite=True)
+    ds.write_geojson(first, path, survey.attrs["crs"], overwrite=True)
     assert_allclose(
         json.loads(path.read_text())["features"][0]["geometry"]["coordinates"], [-118.25, 34], atol=1e-8
     )
