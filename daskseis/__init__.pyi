@@ -38,6 +38,8 @@ from .conditioning import time_variant_bandpass as time_variant_bandpass
 from .conditioning import time_variant_gain as time_variant_gain
 from .errors import DaskseisError as DaskseisError
 from .errors import DaskseisWarning as DaskseisWarning
+from .finding import Findings as Findings
+from .finding import find_scatterers as find_scatterers
 from .grouping import group_errors as group_errors
 from .grouping import group_form as group_form
 from .grouping import group_weights as group_weights
