@@ -12,6 +12,8 @@ from .conditioning import fk_spectrum as fk_spectrum
 from .conditioning import spectrum as spectrum
 from .conditioning import static_shifts as static_shifts
 from .conditioning import trace_flags as trace_flags
+from .evidence import findings as findings
+from .evidence import target as target
 from .gathers import gather as gather
 from .groups import group_comparison as group_comparison
 from .groups import group_weights as group_weights
