@@ -255,3 +255,11 @@ def test_semblance_is_the_same_at_any_scale_and_power_says_when_float32_loses_it
     assert found.values.dtype == np.float32
     with pytest.warns(ds.DaskseisWarning, match="Divide the survey by its peak"):
         ds.beam_power(scaled, **grid)
+
+
+def test_a_sweep_of_many_shots_into_two_receivers():
+    body, speeds = (300, 0, 200), np.linspace(4200, 4800, 5)
+    survey = record([body], source_x=np.linspace(0, 600, 21), receiver_x=[150.0, 300.0])
+    grid = {"x": [280, 300, 330], "z": [180, 200, 210]}
+    exact = np.abs(steered(survey, body, speeds, **grid).mean(axis=(-1, -2)))[:, :, 0] ** 2
+    np.testing.assert_allclose(ds.beam_power(survey, velocity=speeds, **grid), exact, atol=0.01)

@@ -131,12 +131,13 @@ def _largest(picture: np.ndarray) -> tuple[float, tuple[np.intp, ...]]:
 
 def _tiles(box: Box) -> list[Box]:
     """The parts of a box that pass or fail by themselves."""
-    found = [box]
-    while True:
+    found, most = [box], min(_MOST_TILES, box.points // _TILE_POINTS)
+    while 2 * len(found) <= most:
         finer = [part for tile in found for part in tile.parts()]
-        if not len(found) < len(finer) <= min(_MOST_TILES, box.points // _TILE_POINTS):
-            return found
+        if not len(found) < len(finer) <= most:
+            break
         found = finer
+    return found
 
 
 def _probes(tile: Box, generator: np.random.Generator, *suspects: tuple[np.intp, ...]) -> np.ndarray:

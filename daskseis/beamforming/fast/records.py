@@ -138,8 +138,8 @@ class Records:
     @property
     def values(self) -> np.ndarray:
         """(used, time), which may be a view."""
-        first, last = self.used[[0, -1]]
-        return self.samples[first : last + 1] if (np.diff(self.used) == 1).all() else self.samples[self.used]
+        first, last = self.used[0], self.used[-1]
+        return self.samples[first : last + 1] if last - first < len(self) else self.samples[self.used]
 
     @property
     def weights(self) -> np.ndarray:

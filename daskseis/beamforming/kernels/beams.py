@@ -29,8 +29,8 @@ SOURCE, RECEIVER, WEIGHT = slice(0, 3), slice(3, 6), 6
 _SOURCE_X, _SOURCE_Y, _SOURCE_Z, _RECEIVER_X, _RECEIVER_Y, _RECEIVER_Z = range(6)
 # Kernels get two more columns: where time zero lies in the row, and the number of the trace's source.
 _ZERO, _SHOT = 7, 8
-_COINCIDE = -1
-"""In place of a source's number, where it is at the receiver."""
+_COINCIDE, _ALONE = -1, -2
+"""In place of a source's number: where it is at the receiver, and where too few traces share it."""
 
 _TILE, _SMALL_TILE = 150, 28
 """Sides of tiles: with many velocities, enough to repay the tables; with one, in the first cache."""
@@ -143,6 +143,10 @@ def many_velocities(
     lanes = np.ones(_ROW, np.float32)
     lanes.reshape(rows.shape[1], -1)[:, : rates.size] = rates / density
     described = _described(traces, start)
+    shots = described[:, _SHOT].astype(np.intp)
+    described[(shots >= 0) & (np.bincount(shots - _COINCIDE)[shots - _COINCIDE] <= _GROUP // 2), _SHOT] = (
+        _ALONE
+    )
     silent = (rows.shape[2] - described[:, _ZERO]) * (density / rates.min()) + 2 * PAD  # Zeros from here on.
     points, edges, boxes, cells = tiles.cut(columns, z, _TILE)
     for box, first, end in zip(boxes, edges, edges[1:], strict=False):
@@ -196,11 +200,10 @@ def _sum_many(
     """`spans` lists traces, each with the path number of its table's first row, and the count of rows."""
     room, size, head, known = table.shape[1], len(total), 0, np.float32(_COINCIDE)
     while head < len(spans):
-        # A group of traces shares a source, or each has its receiver at its source.
+        # A group of traces has one source, or each has its own.
         trace, count = spans[head, 0], 0
         shot = traces[trace, _SHOT]
-        coincide = shot == _COINCIDE
-        if not coincide and shot != known:
+        if shot >= 0 and shot != known:
             source = traces[trace, _SOURCE_X], traces[trace, _SOURCE_Y], traces[trace, _SOURCE_Z]
             _source_leg(leg, points, first, size, source)
             known = shot
@@ -223,7 +226,12 @@ def _sum_many(
                 trace = spans[head + m, 0]
                 x, y, z = traces[trace, _RECEIVER_X], traces[trace, _RECEIVER_Y], traces[trace, _RECEIVER_Z]
                 back, level = tiles.distance(points, first + slot, x, y, z)
-                position = (back + (back if coincide else out)) * density - spans[head + m, 1]
+                if shot == _COINCIDE:
+                    out = back
+                elif shot == _ALONE:
+                    x, y, z = traces[trace, _SOURCE_X], traces[trace, _SOURCE_Y], traces[trace, _SOURCE_Z]
+                    out = tiles.distance(points, first + slot, x, y, z)[0]
+                position = (back + out) * density - spans[head + m, 1]
                 position = simd.minimum(simd.maximum(position, 0), spans[head + m, 2] - 2)
                 whole, weight = simd.floor(position), simd.at_most(level, limit) * traces[trace, WEIGHT]
                 following = (position - whole) * weight
