@@ -1,11 +1,13 @@
 # One image for the scheduler, the workers and the client. From the repository's root:
 #   docker build -f deploy/Dockerfile -t daskseis .
-FROM python:3.11-slim AS build
+ARG BASE=python:3.11.13-slim-bookworm
+
+FROM ${BASE} AS build
 COPY pyproject.toml README.md LICENSE /source/
 COPY daskseis /source/daskseis
-RUN python -m venv /opt/daskseis && /opt/daskseis/bin/pip install --no-cache-dir /source
+RUN python -m venv /opt/daskseis && /opt/daskseis/bin/pip install --no-cache-dir "/source[s3]"
 
-FROM python:3.11-slim
+FROM ${BASE}
 COPY --from=build /opt/daskseis /opt/daskseis
 COPY deploy/dask.yaml /etc/dask/daskseis.yaml
 RUN useradd --uid 1000 --no-create-home daskseis && install -d -o 1000 -g 1000 /data

@@ -35,6 +35,11 @@ def block_bytes() -> int:
         memory = min(w["memory_limit"] / w["nthreads"] for w in workers.values() if w["memory_limit"])
     except (KeyError, TypeError, ValueError):  # No client, no workers yet, or no limit.
         return _LARGEST_BLOCK
+    return suited_block_bytes(memory)
+
+
+def suited_block_bytes(memory: float) -> int:
+    """The block size for workers with this much memory per thread."""
     return int(np.clip(2 ** np.floor(np.log2(memory / 32)), 2**20, _LARGEST_BLOCK))
 
 

@@ -12,6 +12,7 @@ import sys
 import urllib.request
 from pathlib import Path
 
+import dask
 import jsonschema
 import numpy as np
 import psutil
@@ -19,6 +20,7 @@ import pytest
 import yaml
 
 import daskseis as ds
+from daskseis.cluster import connection
 from tests.cluster import jobs, processes
 
 DEPLOY = processes.ROOT / "deploy"
@@ -190,30 +192,73 @@ def check_only_certificates_are_admitted(folder, client, port):
     assert processes.run([*client, *given], cwd=folder).returncode == 0
 
 
-@on_linux
+def test_the_images_base_is_pinned_and_it_reads_s3():
+    ((base,),) = instructions("ARG")
+    assert re.fullmatch(r"BASE=python:3\.\d+\.\d+-slim-\w+", base)
+    assert {words[0] for words in instructions("FROM")} == {"${BASE}"}
+    assert "/source[s3]" in instructions("RUN")[0]
+
+
 @pytest.mark.slow
-def test_the_slurm_script_runs_a_flow_through_a_stand_in_for_sbatch(folder):
+def test_local_workers_start_under_the_images_settings_without_certificates():
+    settings = read("dask.yaml")
+    with dask.config.set(
+        {"distributed.comm.require-encryption": True}
+        | {
+            f"distributed.comm.tls.{key}": value
+            for key, value in settings["distributed"]["comm"]["tls"].items()
+        }
+    ):
+        with connection.local(1, None, "0") as client:
+            assert client.submit(abs, -1).result() == 1
+        with pytest.raises(ds.DaskseisError, match="certificates that are not there"):
+            connection.remote("tls://127.0.0.1:1", False, (None, None, None)).__enter__()
+
+
+PENDS = 'echo 7 > queue\necho "Submitted batch job 7"'
+STARTS = f'cp "$1" job.sh\nbash job.sh > job.log 2>&1 &\necho $! > job.pid\n{PENDS}'
+VANISHES = 'echo "no such python" > slurm-7.out\necho "Submitted batch job 7"'
+
+
+@contextlib.contextmanager
+def slurm(folder, sbatch):
+    """slurm.py, running against stand-ins. Its output goes to the file `said`."""
     pytest.importorskip("dask_jobqueue")
-    programs = {
-        "sbatch": 'cp "$1" job.sh\nbash job.sh > job.log 2>&1 &\necho $! > job.pid\necho "Submitted $!"',
-        "scancel": "exit 0",  # The worker ends with its scheduler.
-    }
-    for name, script in programs.items():
+    (folder / "queue").touch()
+    # The worker ends with its scheduler.
+    for name, script in {
+        "sbatch": sbatch,
+        "squeue": "cat queue",
+        "scancel": 'echo "$@" >> cancelled',
+    }.items():
         (folder / name).write_text(f"#!/bin/sh\n{script}\n")
         (folder / name).chmod(0o755)
     env = processes.environment(TMPDIR=folder)
     env["PATH"] = f"{folder}:{env['PATH']}"
-    options = (
-        "--jobs 1 --cores 1 --memory 2GB --minutes 90 --interface lo --dashboard 127.0.0.1:0 -- run flow.toml"
-    )
+    options = "--jobs 1 --cores 1 --memory 2GB --minutes 90 --interface lo --dashboard 127.0.0.1:0 --poll 0.2"
+    command = [sys.executable, DEPLOY / "slurm.py", *options.split(), "--", "run", "flow.toml"]
     try:
-        done = processes.run([sys.executable, DEPLOY / "slurm.py", *options.split()], env, cwd=folder)
+        with (
+            (folder / "said").open("w") as said,
+            processes.started(command, env, cwd=folder, stdout=said, stderr=said) as process,
+        ):
+            yield process
     finally:
         with contextlib.suppress(psutil.NoSuchProcess, FileNotFoundError):
             job = psutil.Process(int((folder / "job.pid").read_text()))
             for member in (*job.children(recursive=True), job) if job.cmdline() == ["bash", "job.sh"] else ():
                 member.kill()
-    assert done.returncode == 0, done.stderr
+    assert "Traceback" not in (folder / "said").read_text()
+    assert not list(folder.glob(".daskseis-*"))
+
+
+@on_linux
+@pytest.mark.slow
+def test_the_slurm_script_replaces_a_job_that_is_lost_and_runs_a_flow(folder):
+    with slurm(folder, f"if [ -e once ]; then\n{STARTS}\nelse\ntouch once\necho Submitted 6\nfi") as process:
+        assert process.wait() == 0, (folder / "said").read_text()
+    assert "Job 6 ended before its worker joined" in (folder / "said").read_text()
+    assert "7" in (folder / "cancelled").read_text().split()
     script = (folder / "job.sh").read_text()
     for words in (
         "#SBATCH -t 01:30:00",
@@ -223,5 +268,36 @@ def test_the_slurm_script_runs_a_flow_through_a_stand_in_for_sbatch(folder):
         "OMP_NUM_THREADS=1",
     ):
         assert words in script
-    assert not list(folder.glob(".daskseis-*"))
     check_result(folder)
+
+
+@on_linux
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sbatch", "message"),
+    [
+        ("echo 'invalid partition' >&2; exit 1", "did not take the job: invalid partition"),
+        (VANISHES, "no such python"),
+    ],
+)
+def test_the_slurm_script_gives_up_when_no_job_can_start(folder, sbatch, message):
+    with slurm(folder, sbatch) as process:
+        assert process.wait() == 1
+    assert message in (folder / "said").read_text()
+
+
+@on_linux
+@pytest.mark.slow
+def test_the_slurm_script_clears_up_when_it_is_terminated(folder):
+    with slurm(folder, PENDS) as process:
+        (command,) = jobs.until(lambda: [p for p in processes.family(process) if "daskseis" in arguments(p)])
+        process.terminate()
+        assert process.wait() == 143
+    assert not command.is_running()
+    assert "7" in (folder / "cancelled").read_text().split()
+
+
+def arguments(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.cmdline()
+    return []
