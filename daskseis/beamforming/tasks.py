@@ -143,7 +143,7 @@ class Beam:
         if self.shots == "keep":
             traces = min(traces, receivers * max(1, int(room // (tile * velocities))))
         seconds = min(max(call, total / _FOR_A_CLUSTER), _LONGEST_TASK)
-        if count_of_tiles == together == 1 and traces >= shots * receivers and total > _SHORTEST_TASK / 2:
+        if count_of_tiles == 1 and traces >= shots * receivers and total > _SHORTEST_TASK / 2:
             tiles["x"] = blocks.even_chunks(lengths["x"], (lengths["x"] + 1) // 2)  # These need no adding up.
         if (tasks := max(total / seconds, count_of_tiles)) > _MOST_TASKS:
             raise DaskseisError(

@@ -77,7 +77,8 @@ class Step:
                 for key, each in self.parameters.items()
             }
             try:
-                return self.function(*first, **given)
+                result = self.function(*first, **given)
+                return result.targets if type(result).__name__ == "Findings" else result
             except DaskseisError:
                 raise
             except (TypeError, ValueError, KeyError, AttributeError) as error:
@@ -189,7 +190,13 @@ def _step(table: Table, folder: Path, names: dict[str, int], last: int, earlier:
             f"{name} cannot take the {has.gives} from {has.title}. Name another step in from.", "call"
         )
     returned = str(inspect.signature(function).return_annotation)
-    gives = "picture" if name.startswith("plot.") else "table" if "DataFrame" in returned else "array"
+    gives = (
+        "picture"
+        if name.startswith("plot.")
+        else "table"
+        if re.search("DataFrame|Findings", returned)
+        else "array"
+    )
     out: Any = Location.of(_path(folder, _text(table, "out"))) if "out" in table else None
     if out and out.remote and formats.of(out) != "zarr":
         raise table.error(f"only a Zarr store can be written to a URL, not {out.name}.", "out")

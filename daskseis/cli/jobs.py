@@ -111,7 +111,7 @@ class Job:
         now, preview = progress.Status(str(output.path), "", 0, 0, 0), None
         if (checkpoint := Checkpoint.of(output.path)).record:
             now, preview = progress.look(output.path)
-        now = replace(now, state="watching", note=note, dashboard=output.display.page.link)
+        now = replace(now, state="watching", note=note, dashboard=output.display.page.link, workers=[])
         output.display.post(now, preview)
         if checkpoint.complete:
             progress.save_status(checkpoint, now)

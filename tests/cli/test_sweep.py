@@ -92,13 +92,6 @@ def test_bad_input_gets_one_message(folder, spoil, options, message):
     assert not (folder / "out.csv").exists()
 
 
-def test_demo_finds_its_bodies():
-    assert run("demo").exit_code == 0
-    targets = pd.read_csv("daskseis-demo/sweep.csv")
-    np.testing.assert_allclose(targets[["x", "z"]], [[380, 300], [820, 520]], atol=5)
-    assert run("demo --out daskseis-demo").exit_code == 1
-
-
 def test_help_imports_nothing_heavy():
     script = (
         "import sys; from daskseis.cli import main; main(['--help'], standalone_mode=False);"

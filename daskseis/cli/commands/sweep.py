@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -14,12 +14,8 @@ from daskseis.cli import ground
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.targets import echo_targets
 from daskseis.cli.values import Range
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_PRINTED = 20
 
 
 @click.command("sweep")
@@ -133,7 +129,7 @@ def run(
         if features:
             ds.io.write_geojson(targets, features, survey.attrs["crs"], overwrite=True)
         canvas.save(ds.plot.sweep(stored, targets), picture)
-        _report(targets, scan["velocity"].values.ravel() if "velocity" in scan.coords else speeds, threshold)
+        echo_targets(targets, threshold)
         written: list[Path | None] = [job.out, table, features]
         click.echo(f"Wrote {', '.join(str(path) for path in written if path)} and {picture}")
         if watch:
@@ -166,21 +162,3 @@ def _ranges(**axes: Sequence[float]) -> str:
         f"--{name} {axis[0]:.10g}" + (f":{axis[-1]:.10g}:{axis[1] - axis[0]:.6g}" if len(axis) > 1 else "")
         for name, axis in axes.items()
     )
-
-
-def _report(targets: pd.DataFrame, velocity: Any, threshold: float) -> None:
-    if targets.empty:
-        click.echo(f"No target reaches a significance of {threshold:g}.")
-        return
-    shown = targets.head(_PRINTED).set_axis(range(1, min(len(targets), _PRINTED) + 1))
-    exact = dict.fromkeys(("x", "y", "z", "velocity", "easting", "northing"), "{:.9g}".format)
-    click.echo(f"\n{len(targets)} target{'s' * (len(targets) > 1)}, strongest first (metres, m/s):")
-    click.echo(shown.to_string(formatters=exact, float_format="{:.3g}".format))
-    if len(targets) > _PRINTED:
-        click.echo(f"... and {len(targets) - _PRINTED} more.")
-    unsure = shown.index[shown["velocity"].isin([velocity[0], velocity[-1]])]
-    if len(velocity) > 2 and len(unsure):
-        click.echo(
-            f"Not in focus within the velocity range, so of uncertain depth: {', '.join(map(str, unsure))}."
-        )
-    click.echo()

@@ -75,7 +75,7 @@ function drawScale(pen, map, left, top, height) {
     pen.fillRect(left + 26, at - 1, 8, 2);
     pen.fillText(short(value), left + 40, at);
   }
-  pen.fillText(map.name, left - 8, top + height + 28);
+  pen.fillText(map.name, left, top + height + 66);
 }
 
 function drawMap(canvas, map, targets, tiles) {
