@@ -78,6 +78,18 @@ class Line:
         span = (float(min(map(np.min, along))), float(max(map(np.max, along))))
         return replace(self, span=span, width=float(width))
 
+    @property
+    def slack(self) -> float:
+        """How far rounding may have moved a station."""
+        return ROUNDING * (self.span[1] - self.span[0])
+
+    def holds(self, *groups: np.ndarray) -> bool:
+        """Whether these (2, n) points lie within the line's span and width."""
+        now = self.around(*groups)
+        return (
+            max(self.span[0] - now.span[0], now.span[1] - self.span[1], now.width - self.width) <= self.slack
+        )
+
     def to_text(self) -> str:
         """The line as JSON, for the attribute `LINE`."""
         return json.dumps({name: value for name, value in asdict(self).items() if name != "fitted"})
@@ -107,10 +119,13 @@ def fit(sources: np.ndarray, x: np.ndarray, y: np.ndarray, live: np.ndarray, rem
     if not used.any():
         return Line((0.0, 0.0), (1.0, 0.0))
     sources = sources[:, used.any(axis=1) & np.isfinite(sources).all(axis=0)]
-    level = float(y.flat[used.argmax()])
+    old, level = Line.from_text(remembered), float(y.flat[used.argmax()])
     if ((y == level) | ~used).all() and (sources[1] == level).all():
         low = min(x.min(where=used, initial=np.inf), sources[0].min(initial=np.inf))
         high = max(x.max(where=used, initial=-np.inf), sources[0].max(initial=-np.inf))
+        # Stations in one upright hole, such as virtual sources, have no direction but the remembered one.
+        if low == high and old and not old.areal and old.holds(np.array([[low], [level]])):
+            return old
         return Line((0.0, level), (1.0, 0.0), span=(float(low), float(high)))
 
     # A fixed spread repeats its receivers for every shot, which changes no mean.
@@ -118,7 +133,6 @@ def fit(sources: np.ndarray, x: np.ndarray, y: np.ndarray, live: np.ndarray, rem
     receivers, first = np.stack([x[rows][used[rows]], y[rows][used[rows]]]), int(used.any(axis=1).argmax())
     repeats = len(x) if rows == slice(1) else 1
     own = _best_fit(sources, receivers, repeats, np.stack([x[first], y[first]])[:, placed[first]])
-    old = Line.from_text(remembered)
     return own if old is None else _continued(old, own, sources, receivers)
 
 
@@ -150,17 +164,12 @@ def _best_fit(sources: np.ndarray, receivers: np.ndarray, repeats: int, first_sp
 
 def _continued(old: Line, own: Line, sources: np.ndarray, receivers: np.ndarray) -> Line:
     """The remembered line where it still serves these stations, whose best fit is `own`."""
-    now, slack = old.around(receivers, sources), ROUNDING * (old.span[1] - old.span[0])
-    if (
-        now.span[0] < old.span[0] - slack
-        or now.span[1] > old.span[1] + slack
-        or now.width > old.width + slack
-    ):
+    if not old.holds(receivers, sources):
         return own  # Stations were moved, or others were joined to them.
     if old.areal and not own.areal:
         return own
     from_old, from_own = (np.sqrt(np.mean(line.across(*receivers) ** 2)) for line in (old, own))
-    if from_old <= _NEARER * from_own + slack:
+    if from_old <= _NEARER * from_own + old.slack:
         return old
     # One leg of a bend, or one line of a swath. An image belongs under it, but x can run on as before.
     cosine = float(np.dot(old.direction, own.direction))

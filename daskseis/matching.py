@@ -56,11 +56,16 @@ class _Track:
 def _path(along: np.ndarray, points: np.ndarray) -> _Track:
     along, first = np.unique(along, return_index=True)
     points = points[first]
-    # A model that was extended by holding its end values repeats its end places too.
-    moves = np.diff(points, axis=0).any(axis=1)
-    kept = np.append(moves, False) | np.append(False, moves)
-    kept[1:] &= moves | ~kept[:-1]
-    return _Track(along[kept], points[kept])
+    # Reindexing to the nearest label repeats each place: around its own label, or beyond an end.
+    starts = np.flatnonzero(np.append(True, np.diff(points, axis=0).any(axis=1)))
+    counts = np.diff(np.append(starts, along.size))
+    labels, points = np.add.reduceat(along, starts) / counts, points[starts]
+    if starts.size == 2:
+        labels[1] = along[starts[1]]
+    for end, inner, sign in ((0, 1, -1), (-1, -2, 1)):
+        if starts.size > 1 and counts[end] > 1:
+            labels[end] = labels[inner] + sign * np.linalg.norm(points[end] - points[inner])
+    return _Track(labels, points)
 
 
 def _runs_along(along: np.ndarray, points: np.ndarray) -> bool:

@@ -283,7 +283,7 @@ def _position(name: str, old: xr.Variable, sizes: dict[str, int]) -> xr.Variable
 
 
 def labelled(values: Any) -> Any:
-    """A pandas Series whose index is named ``shot`` or ``receiver`` as a DataArray; anything else as it is."""
+    """A pandas Series with an index of ``shot`` or ``receiver`` as a DataArray; anything else as it is."""
     names = set(getattr(getattr(values, "index", None), "names", [None]))
     return values.to_xarray() if names <= set(DIMS[:2]) and np.ndim(values) == 1 else values
 

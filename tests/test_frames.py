@@ -69,6 +69,9 @@ def test_a_model_is_matched_on_the_map():
     wider = np.arange(-200.0, 1600, 100)
     for held in (model(along, along).reindex(x=wider, method=how) for how in ("nearest", None)):
         np.testing.assert_allclose(matching.onto(held, line, "v").x, wider - 20, atol=1e-6)
+    finer = np.arange(-200.0, 1600, 20) + 10
+    stairs = model(along, along).reindex(x=finer, method="nearest")
+    np.testing.assert_allclose(matching.onto(stairs, line, "v").x, finer - 20, atol=10.01)
     bare = model(along, along + 77).drop_vars(["easting", "northing"])
     assert matching.onto(bare, line, "v") is bare
     for other in (model(along, along, 400.0), model(0 * along + 500, along, along - 600)):

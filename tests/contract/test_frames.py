@@ -320,6 +320,29 @@ def virtual_sources(setting):
     same_by_station(setting, lambda survey, _: pair(survey), WALKAWAY)
 
 
+@covers()
+def wall_beside_a_hole(setting):
+    virtual = setting.trip(ds.virtual_sources(setting.survey(WALKAWAY), max_lag=0.25, gate="direct"))
+    virtual = ds.mute(virtual, velocity=VELOCITY, delay=0.03)
+    section = setting.trip(ds.stack(ds.nmo(ds.cmp_gathers(virtual, bin_size=5), VELOCITY)))
+    for traces in (virtual, section):
+        # In a hole x grows towards the last shot, which here is always on the side away from the wall.
+        along = np.arange(60.0, 180, 4)
+        x = setting.x(WALKAWAY, along) if setting.heading == EAST else np.sort(-along)
+        image = setting.by_place(ds.migrate_depth(traces, VELOCITY, x=x, z=[setting.z(170)]))
+        near(image.idxmax("along"), 120, 8)
+
+
+@covers("find_scatterers", "daskseis find", slow=("late", "segy"))
+def find(setting):
+    survey = setting.survey(SCATTERER)
+    if setting.files is None:
+        at_the_target(setting, ds.find_scatterers(survey, velocity=VELOCITY).targets)
+    else:
+        out = run(setting, "find", setting.write(survey), "--velocity", "1800:2200:100", suffix="zarr")
+        at_the_target(setting, pd.read_csv(out.with_suffix(".csv")))
+
+
 @covers("stationary_phase", "source_line_needed", quick=("late",), slow=())
 def walkaway_design(setting):
     hole = {"receiver_z": setting.z(np.arange(100.0, 1801, 100)), "surface_z": setting.z(0)}

@@ -58,6 +58,7 @@ VELOCITIES = {
     "elevation_statics weathering": lambda d, k: ds.elevation_statics(
         d.survey, datum=0, velocity=2000, weathering_velocity=600 * k, weathering_thickness=0.1
     ),
+    "find_scatterers": lambda d, k: k == 1 or ds.find_scatterers(d.survey, velocity=SCAN * k),
     "first_breaks": lambda d, k: ds.first_breaks(d.shots, velocity_range=(300 * k, 3000 * k)),
     "fk_filter": lambda d, k: ds.fk_filter(d.survey, 1000 * k),
     "fk_filter max_velocity": lambda d, k: ds.fk_filter(d.survey, max_velocity=1000 * k),
@@ -175,7 +176,9 @@ FLAGS = [
 @pytest.mark.parametrize(("function", "name"), FLAGS, ids=[f"{f.__name__}-{name}" for f, name in FLAGS])
 def test_false_in_quotes_is_refused(function, name, tmp_path):
     needed = {
-        each.name: tmp_path / OUTPUTS.get(function.__name__, "out.nc") if each.name == "path" else data().survey
+        each.name: tmp_path / OUTPUTS.get(function.__name__, "out.nc")
+        if each.name == "path"
+        else data().survey
         for each in inspect.signature(function).parameters.values()
         if each.default is each.empty and each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
     }
