@@ -14,8 +14,9 @@ from daskseis.errors import DaskseisError, warn
 
 # Halfway, as a ratio, between a right value and one that is a thousand times off.
 _SLIP = 1000**0.5
-# No wave is this slow in m/s (shear waves in peat come nearest), and none in a solid this fast in km/s.
-_SLOWEST = 20.0
+# In m/s, elastic waves (from peat to diamond) and radar waves (from water up) lie in these ranges. In km/s
+# they lie outside both.
+_WAVES = ((20, 2e4), (1e7, np.inf))
 # A record is expected to last while a wave passes this many traces, or half of all if that is fewer.
 _TRACES_PASSED = 16
 
@@ -170,7 +171,8 @@ class Reach:
 
     def require(self, name: str, speed: float) -> None:
         """Refuse a `speed` that cannot be m/s."""
-        if speed * self.length < (self.distance if speed < _SLOWEST else self.spacing / _SLIP):
+        usual = any(low <= speed <= high for low, high in _WAVES)
+        if speed * self.length < (self.spacing / _SLIP if usual else self.distance):
             raise DaskseisError(
                 f"{name} is {speed:g} m/s, at which a wave travels {speed * self.length:.3g} m in the whole "
                 f"record of {self.length:.4g} s, among traces {self.spacing:.3g} m apart. Check the units: "
@@ -203,7 +205,7 @@ def _scales(record: Any) -> tuple[float, float]:
 
     if "cmp" in record.coords:
         points, offsets = rows("cmp").reshape(1, -1, 1), np.abs(rows("offset"))
-        points = np.unique(points, axis=1) if "offset" not in record.coords else offsets
+        points = offsets if "trace" in record.dims and offsets.any() else np.unique(points, axis=1)
     else:
         points, sources = (rows(*(f"{end}_{axis}" for axis in "xyz")) for end in ("receiver", "source"))
         offsets = np.linalg.norm(points - sources, axis=-1) if points.shape == sources.shape else np.zeros(1)

@@ -150,12 +150,12 @@ def test_units_are_judged_against_the_record_at_any_scale(spacing, dt, velocity)
     shot = ds.from_arrays(np.ones((48, 500)), dt=dt, source_x=0, receiver_x=x)
     section = ds.from_arrays(np.ones((48, 500)), dt=dt, source_x=x, receiver_x=x)
     gathers = ds.cmp_gathers(shot, bin_size=4 * spacing)
-    for record in (shot, shot[0], section, gathers, ds.stack(gathers)):
+    for record in (shot, shot[0], section, gathers, ds.stack(gathers), gathers.isel(trace=0)):
         arguments.velocities("velocity", velocity, record)
         arguments.seconds("delay", 20 * dt, record)
         arguments.times("times", [0, 2000 * dt], record)
         with pytest.raises(ds.DaskseisError, match="km/s"):
-            arguments.velocities("velocity", velocity / (1e9 if velocity > 1e7 else 1e3), record)
+            arguments.velocities("velocity", velocity / 1e3, record)
         with pytest.raises(ds.DaskseisError, match="milliseconds"):
             arguments.seconds("delay", 20e3 * dt, record)
         with pytest.raises(ds.DaskseisError, match="milliseconds"):

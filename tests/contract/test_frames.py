@@ -17,6 +17,7 @@ from click.testing import CliRunner
 
 import daskseis as ds
 from daskseis.cli import main
+from daskseis.finding import find_scatterers
 from tests.contract.settings import (
     DIPPING,
     EAST,
@@ -337,7 +338,7 @@ def wall_beside_a_hole(setting):
 def find(setting):
     survey = setting.survey(SCATTERER)
     if setting.files is None:
-        at_the_target(setting, ds.find_scatterers(survey, velocity=VELOCITY).targets)
+        at_the_target(setting, find_scatterers(survey, velocity=VELOCITY).targets)
     else:
         out = run(setting, "find", setting.write(survey), "--velocity", "1800:2200:100", suffix="zarr")
         at_the_target(setting, pd.read_csv(out.with_suffix(".csv")))
