@@ -46,9 +46,9 @@ nav:
           - notebooks/6_crs_and_stereotomography.md
           - notebooks/7_large_sweep.md
   - Guides:
-      - Get records in and out: [files.md, geometry.md, formats.md, data-model.md, saving.md]
+      - Get records in and out: [files.md, geometry.md, formats.md, radar.md, nodes.md, data-model.md, saving.md]
       - Clean them: [conditioning.md, group-forming.md]
-      - Find things: [scatterers.md, refraction.md, plane-waves.md]
+      - Find things: [scatterers.md, fast-sweeps.md, refraction.md, plane-waves.md]
       - Image reflectors: [stacking.md, migration.md, tomography.md, virtual-sources.md]
       - Plan a survey: [array-design.md, modelling.md]
       - Run large jobs: [clusters.md, flows.md, deployment.md]
