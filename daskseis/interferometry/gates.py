@@ -14,49 +14,52 @@ from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.interferometry.kernels import correlation
 from daskseis.labels import step
-from daskseis.survey import DIMS, sampling, usable
+from daskseis.refraction import picking
+from daskseis.survey import DIMS, from_arrays, sampling, standard
 
 GATES = ("direct", "direct+coda", "coda")
 
 
 @step
-def first_arrivals(survey: xr.DataArray) -> xr.DataArray:
-    """Pick the onset of the first arrival on each trace, in seconds; NaN for dead and silent traces.
+def first_arrivals(
+    survey: xr.DataArray,
+    *,
+    velocity_range: tuple[float, float] | None = None,
+    zero_phase: bool | None = None,
+) -> xr.DataArray:
+    """The time of the first arrival on each trace, in seconds; NaN where there is none to pick.
 
-    The trace is split where a quiet and a loud part fit best (Akaike's criterion; Maeda 1985), and the quiet
-    part is searched again for a weaker, earlier arrival. These are the picks that gates follow by default.
-    Traces are picked one by one, so band-pass noisy ones first, and look at the result.
+    These are the picks of `first_breaks`, which describes the options and gives errors and reasons too. Here
+    they are times on the record, for gates and mutes, so a trigger error is left in. Gathers, sections and
+    surveys without geometry are accepted.
 
     Examples
     --------
+    >>> import numpy as np
     >>> import daskseis as ds
-    >>> time = np.arange(200) * 0.001
-    >>> arrival = np.where(time >= 0.06, np.cos(300 * (time - 0.06)), 0)
-    >>> first_arrivals(ds.from_arrays([arrival], dt=0.001, source_x=0, receiver_x=90)).item()
+    >>> late = np.maximum(np.arange(200) * 0.001 - 0.06, 0)
+    >>> arrival = np.sin(300 * late) * np.exp(-50 * late)
+    >>> round(ds.first_arrivals(ds.from_arrays([arrival], dt=0.001, source_x=0, receiver_x=90)).item(), 3)
     0.06
     """
     t0, dt = sampling(survey)
     live = live_in_order(survey)
-    data = blocks.map_blocks(
-        _pick,
-        live.dims,
-        survey.transpose(*live.dims, "time"),
-        live,
-        name="first_arrivals",
-        dtype=float,
-        t0=t0,
-        dt=dt,
-    )
+    if set(live.dims) <= set(DIMS):
+        records = standard(survey)
+    else:  # Each gather is picked as a shot would be.
+        samples = survey.transpose(*live.dims, "time").data
+        width = live.shape[-1] if live.ndim > 1 else 1
+        offset = xr.Variable((), np.nan) if "offset" not in survey.coords else survey["offset"].variable
+        offset = blocks.in_memory(offset.set_dims(live.sizes).transpose(*live.dims)).reshape(-1, width)
+        records = from_arrays(
+            samples.reshape(-1, width, samples.shape[-1]), dt=dt, t0=t0, source_x=0, receiver_x=offset
+        )
+        records = standard(records.assign_coords(live=(DIMS[:2], live.values.reshape(-1, width))))
+    picks = picking.pick(records, velocity_range, zero_phase)
+    times = (picks["picked"] + picks["trigger_error"]).data.reshape(live.shape)
     coords = {name: c for name, c in survey.coords.variables.items() if "time" not in c.dims}
     return xr.DataArray(
-        data, coords, live.dims, "first_arrival", {"long_name": "first arrival", "units": "s"}
-    )
-
-
-def _pick(block: np.ndarray, flags: np.ndarray, *, t0: float, dt: float) -> np.ndarray:
-    samples, live = usable(block, np.asarray(flags))
-    return t0 + dt * correlation.onsets(samples.reshape(-1, samples.shape[-1]), round(-t0 / dt)).reshape(
-        live.shape
+        times, coords, live.dims, "first_arrival", {"long_name": "first arrival", "units": "s"}
     )
 
 
@@ -114,6 +117,7 @@ class Correlator:
         if self.gate is None:
             return rows
         arrivals = np.full(len(rows), np.nan) if arrivals is None else arrivals.copy()
+        # A gate has to open somewhere, so on a trace without a pick it does so where the trace gets loud.
         if (unpicked := ~np.isfinite(arrivals)).any():
             arrivals[unpicked] = correlation.onsets(rows[unpicked], self.shot_sample)
         return correlation.gated(rows, arrivals, self.gate, self.gate_length)

@@ -1,8 +1,9 @@
-"""Refraction: head waves found by beams, and the layers that they reveal."""
+"""Refraction: first breaks, and the layers, statics and velocities that they reveal."""
 
 from daskseis.refraction.beams import refraction_beams, refraction_scan
 from daskseis.refraction.branches import refractors
-from daskseis.refraction.breaks import first_breaks, write_first_breaks
+from daskseis.refraction.breaks import first_breaks
+from daskseis.refraction.exchange import read_first_breaks, write_first_breaks
 from daskseis.refraction.layers import dipping_refractors, layer_thickness
 from daskseis.refraction.section import refractor_section
 from daskseis.refraction.statics import refraction_statics
@@ -11,6 +12,7 @@ __all__ = [
     "dipping_refractors",
     "first_breaks",
     "layer_thickness",
+    "read_first_breaks",
     "refraction_beams",
     "refraction_scan",
     "refraction_statics",

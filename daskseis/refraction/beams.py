@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import signal
 
 from daskseis import arguments
 from daskseis.graphs import blocks
+from daskseis.kernels.signals import analytic
 from daskseis.labels import step
-from daskseis.refraction import onsets, shots, tracking
+from daskseis.refraction import following, picking, shots
+from daskseis.refraction.arrivals import prepare
 from daskseis.refraction.branches import (
     DIMS,
     branch_coordinates,
@@ -20,7 +23,8 @@ from daskseis.refraction.branches import (
     shot_coordinates,
     surface_spread,
 )
-from daskseis.refraction.tracking import Spread
+from daskseis.refraction.faint import FEWEST
+from daskseis.refraction.gathers import Gather, cut
 from daskseis.survey import sampling, usable
 
 
@@ -65,8 +69,8 @@ def refraction_scan(
     2000.0
     """
     survey, offset = surface_spread(survey, "refraction_scan")
-    velocity = arguments.axis("velocity", velocity, above_zero=True)
-    intercept = arguments.axis("intercept", intercept)
+    velocity = arguments.velocities("velocity", arguments.axis("velocity", velocity, above_zero=True), survey)
+    intercept = arguments.times("intercept", arguments.axis("intercept", intercept), survey)
     arguments.choice("measure", measure, ("onset", "power"))
     t0, dt = sampling(survey)
     dims = ("shot", "side", "velocity", "intercept")
@@ -76,11 +80,14 @@ def refraction_scan(
         survey,
         survey["live"],
         offset,
+        picking.positions(survey),
         xr.Variable("velocity", velocity * dt),
         xr.Variable("intercept", intercept / dt),
         name="refraction_scan",
         sizes={"side": 2},
-        zero=-t0 / dt,
+        t0=t0,
+        dt=dt,
+        slowness=picking.slowness_range(survey, None),
         span=(0.0, np.inf) if offsets is None else offset_ranges([offsets])[0],
         measure=measure,
     )
@@ -98,39 +105,43 @@ def _scan(
     samples: np.ndarray,
     live: np.ndarray,
     offset: np.ndarray,
+    position: np.ndarray,
     velocity: np.ndarray,
     intercept: np.ndarray,
     *,
-    zero: float,
     span: tuple[float, float],
     measure: str,
+    **options: Any,
 ) -> np.ndarray:
     scans = np.full((len(samples), 2, velocity.size, intercept.size), np.nan, np.float32)
-    for scan, *shot in zip(scans, *usable(samples, live), offset, strict=True):
-        for side, (_, spread) in enumerate(shots.sides(*shot, zero)):  # type: ignore[call-arg,arg-type]
-            spread = spread[shots.within(spread.offset, span)]
-            if len(spread) < shots.FEWEST:
+    for scan, record, alive, signed, place in zip(
+        scans, *usable(samples, live), offset, position, strict=True
+    ):
+        used, whole = prepare(record, alive, place, **options)
+        for side in (0, 1):
+            distance = ((2 * side - 1) * signed * ~shots.at_the_shot(signed))[used]
+            inside = (distance > 0) & shots.within(distance, span)
+            if whole is None or inside.sum() < FEWEST:
                 continue
-            time, image = _onsets(spread) if measure == "onset" else _analytic(spread)
+            gather = whole[inside]
+            stride, image = _onsets(gather) if measure == "onset" else (1, analytic(gather.samples))
+            time = stride * np.arange(image.shape[1]) - gather.zero
             beams = sum(
-                np.interp(intercept + distance / velocity[:, np.newaxis], time, trace, left=0, right=0)
-                for distance, trace in zip(spread.offset, image, strict=True)
+                np.interp(intercept + each / velocity[:, np.newaxis], time, trace, left=0, right=0)
+                for each, trace in zip(gather.distance, image, strict=True)
             )
-            scan[side] = np.abs(beams / len(spread)) ** (1 if measure == "onset" else 2)
+            scan[side] = np.abs(beams / len(gather)) ** (1 if measure == "onset" else 2)
     return scans
 
 
-def _onsets(spread: Spread) -> tuple[np.ndarray, np.ndarray]:
-    guide = tracking.find_first_arrival(spread)
-    if guide is None:
-        return np.zeros(1), np.zeros((len(spread), 1))
-    return tracking.onset_function(spread, guide.period)
-
-
-def _analytic(spread: Spread) -> tuple[np.ndarray, np.ndarray]:
-    length = spread.samples.shape[1]
-    # Padding keeps the end of a trace from wrapping round to its start.
-    return np.arange(length) - spread.zero, signal.hilbert(spread.samples, 2 * length)[:, :length]
+def _onsets(gather: Gather) -> tuple[int, np.ndarray]:
+    """The step and the onset function of the octave that shows the first arrival best."""
+    if paths := following.follow(gather):
+        period = following.earliest(gather, paths).period
+        for stride, band in following.octaves(gather.samples):
+            if stride * following.CYCLE == period:
+                return stride, np.maximum(following.onsets(following.rises(band)), 0)
+    return 1, np.zeros_like(gather.samples)
 
 
 @step
@@ -152,7 +163,11 @@ def refraction_beams(survey: xr.DataArray, branches: xr.Dataset | None = None) -
     """
     survey, offset = surface_spread(survey, "refraction_beams")
     branches = branches_of(survey, branches, "refraction_beams")
-    *lines, intercept = columns(branches, "velocity", "min_offset", "max_offset", "intercept")
+    *lines, intercept, trigger = columns(
+        branches, "velocity", "min_offset", "max_offset", "intercept", "trigger_error"
+    )
+    intercept = (intercept + trigger.fillna(0)).copy()
+    intercept.attrs = branches["intercept"].attrs
     dims, dt = (*DIMS, "time"), sampling(survey)[1]
     beams = blocks.map_blocks(
         _beams, dims, survey, survey["live"], offset, *lines, name="refraction_beams", whole=dims[1:], dt=dt
@@ -184,7 +199,7 @@ def _beams(
         distance = offset[shot] * (2 * side - 1)
         used = live[shot] & samples[shot].any(axis=1) & shots.within(distance, (nearest[at], farthest[at]))
         if used.any():
-            spread = Spread(samples[shot, used], distance[used], 0)
-            moveout = spread.offset / (velocity[at] * dt)
-            beams[at] = onsets.aligned(spread, moveout, np.arange(samples.shape[-1])).mean(axis=0)
+            index = distance[used, np.newaxis] / (velocity[at] * dt) + np.arange(samples.shape[-1])
+            inside = (index >= 0) & (index <= samples.shape[-1] - 1)
+            beams[at] = (cut(samples[shot, used], index) * inside).mean(axis=0)
     return beams

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.graph_manipulation import bind
 
 from daskseis import arguments, geometry
-from daskseis.errors import DaskseisError, warn
+from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.refraction import shots
-from daskseis.refraction.tables import unpack
+from daskseis.refraction import picking, shots
+from daskseis.refraction.arrivals import prepare
+from daskseis.refraction.faint import FEWEST
+from daskseis.refraction.gathers import Gather
+from daskseis.refraction.tables import TRACES, break_coordinates, pick_table, unpack
 from daskseis.survey import SOURCE, sampling, standard, usable
 
 DIMS = ("shot", "side", "layer")
@@ -28,8 +33,11 @@ _FIELDS = {
     "period": ("period of the first arrival", "s"),
     "traces": ("traces on the branch", "1"),
     "status": ("status", "1"),
-    "zero_phase": ("timed at the peak of the wavelet", "1"),
 }
+_PICKED = (
+    *("offset", "picked", "error", "guide", "later", "signal_to_noise"),
+    *("period", "trigger_error", "zero_phase"),
+)
 STATUSES = (
     "ok",
     "uncertain",
@@ -45,32 +53,31 @@ STATUSES = (
 
 @step
 def refractors(
-    survey: xr.DataArray,
+    survey: xr.DataArray | xr.Dataset,
     *,
     layers: int | None = None,
     offsets: Sequence[tuple[float, float] | None] | None = None,
     zero_phase: bool | None = None,
+    velocity_range: tuple[float, float] | None = None,
 ) -> xr.Dataset:
-    """Find the direct wave and the head waves on each side of each shot, without picks.
+    """Find the direct wave and the head waves on each side of each shot.
 
-    A branch is the line ``t = intercept + offset / velocity``. The first arrival is found by steering beams
-    of an onset function, which prefers the earliest phase to the strongest, and is cut into branches where it
-    bends. Where single traces are too noisy to time, the velocity is that of the strongest waveform beam and
-    the intercept is that beam's onset (Ogah and Chinedu 2012). Every window comes from the data.
+    A branch is the line ``t = intercept + offset / velocity``. The picks of `first_breaks` are cut into
+    branches where they bend by more than relief explains. Where single traces are too noisy to pick, the
+    velocity is that of the strongest beam and the intercept is that beam's onset (Ogah and Chinedu 2012).
 
     Parameters
     ----------
     survey
-        Shots into a surface spread, with time zero at the shot. Do not mute, gain or filter them first.
+        Raw records of shots into a surface spread, or picks from `first_breaks` or `read_first_breaks`.
     layers
         How many layers to look for, counting the top one: 2 is one refractor. By default each side gets as
         many as it shows, up to 4.
     offsets
         The (nearest, farthest) offset in metres of each layer from the top down, to use in place of the
         automatic choice. None stands for a layer that was not recorded.
-    zero_phase
-        True times the wavelet's peak, as correlated vibroseis needs, and False its onset. By default the
-        peak is timed for a shot whose direct wave is centred on time zero.
+    zero_phase, velocity_range
+        As in `first_breaks`.
 
     Returns
     -------
@@ -79,6 +86,7 @@ def refractors(
         errors ``velocity_error`` and ``intercept_error``, ``misfit``, ``period``, ``traces`` and ``status``.
         Side 1 is further along the line than the shot, and side -1 is behind it. Layer 0 is the direct wave.
         What was not found is NaN, and ``status`` says why.
+        Intercepts are without the shot's ``trigger_error``.
 
     Examples
     --------
@@ -92,65 +100,130 @@ def refractors(
     >>> found.velocity.values.round(-2), found.intercept.values.round(3)
     (array([ 500., 2000.]), array([0.   , 0.015]))
     """
-    survey, offset = surface_spread(survey, "refractors")
-    ranges = None if offsets is None else offset_ranges(offsets)
-    if layers is not None:
-        layers = layer_count(layers)
-        if ranges is not None and len(ranges) != layers:
-            raise DaskseisError(
-                f"offsets has {len(ranges)} ranges, but layers is {layers}. Give one a layer."
-            )
-    arguments.choice("zero_phase", zero_phase, (None, True, False))
-    _check_history(survey)
-    t0, dt = sampling(survey)
+    layers, ranges = layer_choice(layers, offsets)
+    if isinstance(survey, xr.Dataset):
+        return branches_from(pick_table(survey, "refractors"), None, layers, ranges, velocity_range)
+    survey, _ = surface_spread(survey, "refractors")
+    picking.check_history(survey, "refractors")
     if (after := int((survey["time"].values > 0).sum())) < 32:
         raise DaskseisError(f"refractors needs 32 samples after the shot, but there are {after}. Keep more.")
+    picks = picking.pick(survey, velocity_range, zero_phase).assign_coords(break_coordinates(survey))
+    return branches_from(picks, survey, layers, ranges, velocity_range)
+
+
+def branches_from(
+    picks: xr.Dataset,
+    survey: xr.DataArray | None,
+    layers: int | None = None,
+    ranges: Sequence[shots.Range] | None = None,
+    velocity_range: Any = None,
+) -> xr.Dataset:
+    """The branches of picks that have coordinates. With the standard `survey`, noisy ones are beamed."""
+    if not picking.on_the_surface(picks):
+        raise _not_on_the_surface("refractors")
     count = len(ranges) if ranges else layers or shots.MOST_LAYERS
+    blank = picks["picked"] * np.nan
+    found = {name: picks.get(name, blank) for name in _PICKED}
+    found["later"] = picks["status"] == "later phase"
+    found["guide"] = found["guide"].where(
+        (picks["status"] == "no arrival") | (picks["status"] == "ambiguous")
+    )
+    found["offset"] = picks["offset"].where(picks["status"] != "dead")
+    inputs = [found[name].variable.set_dims(blank.sizes).transpose(*TRACES) for name in _PICKED]
+    options: dict[str, Any] = {
+        "t0": 0.0,
+        "dt": 1.0,
+        "slowness": picking.slowness_range(picks, velocity_range),
+    }
+    if survey is not None:
+        options["t0"], options["dt"] = sampling(survey)
+        samples = survey.variable
+        if blocks.is_lazy(survey) and blocks.is_lazy(blank) and survey.data.numblocks[0] > 1:
+            # The samples are read again once all picks are in, instead of being held until then.
+            samples = samples.copy(data=bind(survey.data, blank.data, seed=blank.data.name))
+        inputs += [samples, survey["live"].variable, picking.positions(survey)]
     table = blocks.map_blocks(
         _find_branches,
         (*DIMS, "field"),
-        survey,
-        survey["live"],
-        offset,
+        *inputs,
         name="refractors",
         dtype=np.float64,
         sizes={"side": 2, "layer": count, "field": len(_FIELDS)},
-        chunks=None if blocks.is_lazy(survey) else {"shot": max(survey.sizes["shot"] // 64, 1)},
-        t0=t0,
-        dt=dt,
+        chunks=None if survey is None else {"shot": picking.shot_chunks(survey)},
         layers=layers,
         ranges=ranges,
-        zero_phase=zero_phase,
+        **options,
     )
-    coords = {**shot_coordinates(survey), **branch_coordinates(count)}
-    result = unpack(table, DIMS, _FIELDS, coords, STATUSES)
+    table = xr.Variable((*DIMS, "field"), table)
+    table = blocks.map_blocks(_same_top, table.dims, table, name="same_top", dtype=np.float64, whole=DIMS)
+    coords = {name: picks[name].variable for name in ("shot", *SOURCE)} | branch_coordinates(count)
+    result = unpack(table, DIMS, _FIELDS, coords | {"x": picks["source_along"].variable}, STATUSES)
     result["traces"] = result["traces"].astype(np.int32)
-    result["zero_phase"] = result["zero_phase"].isel(side=0, layer=0, drop=True).astype(bool)
-    return result
+    result = result.assign({name: picks[name].variable for name in ("zero_phase", "trigger_error")})
+    return result.unify_chunks()
 
 
-def _check_history(survey: xr.DataArray) -> None:
-    for line in str(survey.attrs.get("history", "")).splitlines():
-        name = line.partition("(")[0]
-        if name in ("mute", "agc") or (name == "bandpass" and "minimum" not in line):
-            warn(
-                f"the survey has been through {name}, which makes false onsets. Give refractors raw records."
-            )
+def _find_branches(*inputs: np.ndarray, t0: float, dt: float, slowness: Any, **options: Any) -> np.ndarray:
+    table = []
+    for shot in zip(*inputs, strict=True):
+        picks, record = dict(zip(_PICKED, shot, strict=False)), shot[len(_PICKED) :]
+        offset, error, trigger = picks["offset"], picks["error"], picks["trigger_error"][0]
+        picked = np.isfinite(picks["picked"])
+        period = picks["period"][0]
+        if np.isnan(period) and picked.any():
+            period = picking.period_of(error[picked])
+        time = np.where(picked, picks["picked"], picks["guide"] - trigger)
+        # A guide is good to about a quarter of a period.
+        weight = 1 / ((np.where(picked, error, period / 4) / period) ** 2 + 1 / 64)
+        # The live traces in order of offset are the gather's rows too.
+        order = np.flatnonzero(np.isfinite(offset))
+        order = order[np.argsort(np.abs(offset[order]), kind="stable")]
+
+        @functools.cache
+        def traces(record: Any = record, order: Any = order, trigger: float = trigger) -> Gather | None:
+            if not record:
+                return None
+            samples, live = usable(record[0], record[1])
+            used, gather = prepare(samples, live, record[2], t0 - trigger, dt, slowness)
+            return gather and gather[np.argsort(used)[np.searchsorted(np.sort(used), order)]]
+
+        whole = shots.Side(
+            offset=np.abs(offset[order]),
+            time=time[order] / dt,
+            weight=weight[order],
+            picked=picked[order],
+            later=picks["later"][order],
+            signal_to_noise=picks["signal_to_noise"][order],
+            row=np.arange(order.size),
+            traces=traces,
+            period=period / dt,
+            zero_phase=bool(picks["zero_phase"][0]),
+            fastest=slowness[0] / dt / 2,  # Shooting up a dip, a branch looks faster than its rock.
+        )
+        beside = offset[order] * ~shots.at_the_shot(offset[order])
+        sides = (shots.analyse(whole[side * beside > 0], **options) for side in (-1, 1))
+        table.append([[_row(branch, dt) for branch in side] for side in sides])
+    return np.array(table, np.float64)
 
 
-def _find_branches(
-    samples: np.ndarray, live: np.ndarray, offset: np.ndarray, *, t0: float, dt: float, **options: Any
-) -> np.ndarray:
-    rows = []
-    for record, alive, distance in zip(*usable(samples, live), offset, strict=True):
-        spreads = [spread for _, spread in shots.sides(record, alive, distance, -t0 / dt)]
-        found, zero_phase = shots.analyse(spreads, **options)
-        rows.append([[_row(branch, dt, zero_phase) for branch in side] for side in found])
-    return np.array(rows, np.float64)
+def _same_top(table: np.ndarray) -> np.ndarray:
+    """The table without direct waves that are more like the other shots' refractor than like their cover.
+
+    Where the cover is thin, the refracted wave seems to come straight from the shot.
+    """
+    table, velocity = table.copy(), table[..., list(_FIELDS).index("velocity")]
+    if velocity.shape[-1] < 2 or (both := (velocity[..., :2] > 0).all(axis=-1)).sum() < FEWEST:
+        return table
+    for side in map(tuple, np.argwhere(velocity[..., 0] ** 2 > np.median(velocity[both, :2], axis=0).prod())):
+        if velocity[side][0] > 3 / 2 * np.median(velocity[both, 0]):
+            if np.isnan(velocity[side][1]):
+                table[side][1] = table[side][0]
+            table[side][0] = _row(shots.Branch("not seen"), 1)
+    return table
 
 
-def _row(branch: shots.Branch, dt: float, zero_phase: bool) -> list[float]:
-    velocity = 1 / (branch.slowness * dt or 1e-30)
+def _row(branch: shots.Branch, dt: float) -> list[float]:
+    velocity = 1 / (branch.slowness * dt) if branch.slowness else np.nan
     return [
         velocity,
         branch.intercept * dt,
@@ -162,8 +235,16 @@ def _row(branch: shots.Branch, dt: float, zero_phase: bool) -> list[float]:
         branch.period * dt,
         branch.traces,
         STATUSES.index(branch.status),
-        zero_phase,
     ]
+
+
+def layer_choice(layers: Any, offsets: Any) -> tuple[int | None, tuple[shots.Range, ...] | None]:
+    """The arguments `layers` and `offsets`, checked."""
+    ranges = None if offsets is None else offset_ranges(offsets)
+    layers = None if layers is None else layer_count(layers)
+    if layers and ranges and len(ranges) != layers:
+        raise DaskseisError(f"offsets has {len(ranges)} ranges, but layers is {layers}. Give one a layer.")
+    return layers, ranges
 
 
 def layer_count(layers: Any) -> int:
@@ -189,26 +270,25 @@ def surface_spread(survey: xr.DataArray, purpose: str) -> tuple[xr.DataArray, xr
     """The standard survey, and the straight distance to each receiver with the sign of its side."""
     survey = standard(survey)
     geometry.require_positions(survey, purpose)
-    level, distance = geometry.signed_offset(survey), geometry.distance(survey)
-    live = survey["live"].values
-    if not distance.values[live].any():
+    offset = break_coordinates(survey)["offset"]
+    if not offset.values[survey["live"].values].any():
         raise DaskseisError(f"{purpose} needs shot records, but every offset is zero. Check the geometry.")
-    if np.median(np.abs(level.values[live])) < 0.5 * np.median(distance.values[live]) or (
-        np.ptp(survey["receiver_z"].values[live]) > np.ptp(level.values[live])
-    ):
-        raise DaskseisError(
-            f"{purpose} needs a surface spread, but the receivers lie more above or below the shots than "
-            "beside them. Check source_z and receiver_z."
-        )
-    return survey, distance * np.sign(level)
+    if not picking.on_the_surface(survey):
+        raise _not_on_the_surface(purpose)
+    return survey, offset
+
+
+def _not_on_the_surface(purpose: str) -> DaskseisError:
+    return DaskseisError(
+        f"{purpose} needs a surface spread, but the receivers lie more above or below the shots than "
+        "beside them. Check source_z and receiver_z."
+    )
 
 
 def shot_coordinates(survey: xr.DataArray) -> dict[str, Any]:
     """Shot numbers and positions, with ``x``, the distance along the line: NaN for an areal spread."""
-    line = geometry.fit_line(survey)
-    along = line.along(survey["source_x"].values, survey["source_y"].values)
-    x = "shot", along * (np.nan if line.areal else 1), {"long_name": "distance along the line", "units": "m"}
-    return {**{name: survey[name].variable for name in ("shot", *SOURCE)}, "x": x}
+    coords = break_coordinates(survey)
+    return {**{name: coords[name] for name in ("shot", *SOURCE)}, "x": coords["source_along"]}
 
 
 def branch_coordinates(layers: int) -> dict[str, Any]:
@@ -238,13 +318,16 @@ def standard_branches(branches: xr.Dataset, purpose: str) -> xr.Dataset:
 
 
 def columns(branches: xr.Dataset, *names: str) -> list[xr.Variable]:
-    """Variables of `standard_branches` over (shot, side, layer), with both sides. Absent ones are NaN."""
-    both = branches.drop_vars("status").reindex(side=[-1, 1])
+    """Variables of `standard_branches` over (shot, side, layer), with both sides. Absent ones are NaN.
+
+    ``status`` is 1 for ``"ok"``.
+    """
+    both = branches.assign(status=1.0 * (branches["status"] == "ok")).reindex(side=[-1, 1])
     blank = both["velocity"] * np.nan
     return [both.get(name, blank).broadcast_like(blank).transpose(*DIMS).variable for name in names]
 
 
-def branches_of(survey: xr.DataArray, branches: xr.Dataset | None, purpose: str) -> xr.Dataset:
+def branches_of(survey: Any, branches: xr.Dataset | None, purpose: str) -> xr.Dataset:
     """The branches of the shots in a standard survey, in its order; found now if none are given."""
     if branches is None:
         return refractors(survey)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, spatial, stats
 from scipy.sparse import csgraph
 
-from daskseis.refraction.delays import DEVIATION, Layout, fit_delays, hinges
+from daskseis.refraction.arrivals import OK, STATUSES
+from daskseis.refraction.delays import DEVIATION, Delays, Layout, fit_delays, hinges
 
-STATUSES = ("ok", "dead", "no arrival", "later phase", "out of bounds", "inconsistent", "not reciprocal")
-_OK = STATUSES.index("ok")
 # However clear a wavelet is, where it starts, or has its middle, is open by about this share of its period.
-_ONSET_ERROR, _MIDDLE_ERROR = 1 / 16, 1 / 32
+_ONSET_ERROR, _MIDDLE_ERROR = 1 / 12, 1 / 32
 # Noise passes this many deviations once in 16,000 times.
 _OUTLYING = 4
 
@@ -21,38 +20,47 @@ def settle(
 ) -> dict[str, np.ndarray]:
     """The picker's results, from the (shot, receiver) `columns` of shots that were picked one by one."""
     status, period = columns["status"].copy(), columns["period"]
-    middle = _middles(columns, status == _OK)
+    middle = _middles(columns, status == OK)
     if zero_phase is None:
-        zero_phase = _centred_on_the_shot(columns["onset"], middle, period, status == _OK, layout)
+        zero_phase = _centred_on_the_shot(columns["onset"], middle, period, status == OK, layout)
+    longer = np.fmax(period, np.median(period[status == OK]) if (status == OK).any() else 0)
     time = middle if zero_phase else columns["onset"]
     error = np.hypot(
         *(
-            (columns["lobe_error"], _MIDDLE_ERROR * period)
+            (columns["lobe_error"], _MIDDLE_ERROR * longer)
             if zero_phase
-            else (columns["onset_error"], _ONSET_ERROR * period)
+            else (columns["onset_error"], _ONSET_ERROR * longer)
         )
     )
-    status[(status == _OK) & np.isnan(time)] = STATUSES.index("no arrival")
+    status[(status == OK) & np.isnan(time)] = STATUSES.index("no arrival")
+    status[(status == OK) & (error > longer / 3)] = STATUSES.index("ambiguous")
 
     trigger = np.zeros((len(time), 1))
-    used = (status == _OK) & (layout.distance > 0)
+    used = (status == OK) & (layout.distance > 0)
     if (used.sum(axis=1) >= 3).sum() >= 3:
         trigger[:, 0] = _compare(
-            layout, used, time, error, float(np.median(period[used])), columns["parent"], status
+            layout, used, time, error, float(np.median(period[used])), columns["forerunner"], status
         )
     time = time - trigger
     distance = np.nan_to_num(layout.distance)
     beyond = time + 2 * error < distance * slowness[0]
     if np.isfinite(slowness[1]):
         beyond |= time - 2 * error > distance * slowness[1]
-    status[(status == _OK) & beyond & (distance > 0)] = STATUSES.index("out of bounds")
-    passed = status == _OK
+    status[(status == OK) & beyond & (distance > 0)] = STATUSES.index("out of bounds")
+    passed = status == OK
     return {
         "picked": np.where(passed, time, np.nan),
         "error": np.where(passed, error, np.nan),
         "status": status,
+        "signal_to_noise": columns["signal_to_noise"],
+        "guide": columns["guide"]
+        + (
+            np.nanmedian((middle - columns["onset"])[passed])
+            if zero_phase and np.isfinite(columns["onset"][passed]).any()
+            else 0
+        ),
         "trigger_error": trigger,
-        "period": np.where(passed.any(axis=1, keepdims=True), period, np.nan),
+        "period": np.where(np.isfinite(columns["guide"]).any(axis=1, keepdims=True), period, np.nan),
         "zero_phase": np.array(float(zero_phase)),
     }
 
@@ -128,14 +136,12 @@ def _compare(
         votes = np.bincount(run[voters], np.where(against[voters], 1, -1), minlength=time.size)
         return used & (votes[run] > 0)
 
-    trigger = np.zeros(len(time))
     if layout.surface:
         back = _reciprocal(layout, residual)
         worse = (np.abs(residual - back) > limit) & (np.abs(residual) > np.abs(back))
         status[outvoted(worse, np.isfinite(residual + back))] = STATUSES.index("not reciprocal")
-        trigger = _trigger_errors(layout, used, time, fit.shot - layout.beside[0] @ fit.station, period)
     status[outvoted(np.abs(residual) > limit, used)] = STATUSES.index("inconsistent")
-    return trigger
+    return _trigger_errors(layout, used, time, fit, period)
 
 
 def _reciprocal(layout: Layout, residual: np.ndarray) -> np.ndarray:
@@ -158,19 +164,34 @@ def _reciprocal(layout: Layout, residual: np.ndarray) -> np.ndarray:
 
 
 def _trigger_errors(
-    layout: Layout, used: np.ndarray, time: np.ndarray, excess: np.ndarray, period: float
+    layout: Layout, used: np.ndarray, time: np.ndarray, fit: Delays, period: float
 ) -> np.ndarray:
-    """By reciprocity a shot has the delay of the geophones beside it. A clear `excess` is the trigger's."""
+    """The part of each shot's delay that the ground cannot explain, where that is clear.
+
+    By reciprocity a shot has the delay of the geophones beside it. One that has none beside it differs from
+    the nearest shots by no more than the time that a wave takes between them.
+    """
     to_shots, _, gap = layout.beside
-    tied = (gap <= 3 / 2) & (used.sum(axis=1) >= 3)
-    if tied.sum() < 3:
-        return np.zeros(len(excess))
-    excess = excess - np.median(excess[tied])
-    # A shot that is buried deeper than the rest is early by up to the time that the wave takes to come up.
-    burial = np.where(tied, layout.source[:, 2] - to_shots @ layout.stations[:, 2], 0)
-    nearest = np.where(used, layout.distance, np.inf).argmin(axis=1)[tied]
-    pace = np.median(np.abs(time[tied, nearest]) / layout.distance[tied, nearest])
-    limit = max(_OUTLYING * DEVIATION * np.median(np.abs(excess[tied])), period / 4)
-    return np.where(
-        tied & (np.abs(excess) > limit + pace * np.abs(burial - np.median(burial[tied]))), excess, 0
+    shots = np.flatnonzero(used.sum(axis=1) >= 3)
+    nearest = np.where(used, layout.distance, np.inf).argmin(axis=1)[shots]
+    pace = np.median(np.abs(time[shots, nearest]) / layout.distance[shots, nearest])
+
+    def clear(excess: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        limit = np.maximum(max(_OUTLYING * DEVIATION * np.median(np.abs(excess)), period / 4), allowed)
+        return np.where(np.abs(excess) > limit, excess, 0)
+
+    trigger = np.zeros(len(time))
+    apart, others = spatial.KDTree(layout.source[shots]).query(
+        layout.source[shots], range(2, min(len(shots), 5) + 1)
     )
+    if len(shots) > 3:
+        trigger[shots] = clear(
+            fit.shot[shots] - np.median(fit.shot[shots[others]], axis=1), pace * apart[:, 0]
+        )
+    if layout.surface and (tied := shots[gap[shots] <= 3 / 2]).size >= 3:
+        excess = (fit.shot - to_shots @ fit.station)[tied]
+        # A shot that is deeper than the rest is early by up to the time that the wave takes to come up.
+        burial = (layout.source[:, 2] - to_shots @ layout.stations[:, 2])[tied]
+        allowed = period / 4 + pace * np.abs(burial - np.median(burial))
+        trigger[tied] = clear(excess - np.median(excess), allowed)
+    return trigger

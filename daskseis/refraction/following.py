@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 from scipy import ndimage, signal
@@ -24,6 +25,8 @@ PRECURSOR = 0.03
 # Ratios of power after to power before. Noise passes the first in one period out of ten, and the second in
 # one out of 100,000: they are points of the F distribution, for 3 degrees of freedom against 24.
 _POSSIBLE, _CERTAIN = 2.3, 16.0
+CLEAR = np.log(_POSSIBLE * _CERTAIN) / 2
+"""A log rise of power that noise does not keep up over several traces."""
 # A step of one period off course costs as much as a certain onset gains, and no step more than three.
 _DEAREST = 3.0
 _LOW_PASS = signal.butter(2, 3 / 2 / CYCLE, fs=1, output="sos")
@@ -39,14 +42,18 @@ class Path:
     rise: np.ndarray
 
 
-def follow(gather: Gather) -> list[Path]:
-    """The best path in each octave, finest first; none if the record is too short."""
-    return [_best_path(gather, step, band) for step, band in octaves(gather.samples)]
+def follow(gather: Gather, period: float | None = None) -> list[Path]:
+    """The best path in each octave, finest first, or in the two that are just finer than `period`."""
+    low, high = (0, np.inf) if period is None else (period / 4, max(period, CYCLE))
+    bands = takewhile(lambda octave: CYCLE * octave[0] <= high, octaves(gather.samples))
+    return [_best_path(gather, step, band) for step, band in bands if CYCLE * step > low]
 
 
 def earliest(gather: Gather, paths: list[Path]) -> Path:
     """The path that is clearly first on most traces."""
-    clear = [gather.typical(path.rise) > np.log(_POSSIBLE * _CERTAIN) / 2 for path in paths]
+    # An octave whose period is longer than the travel time cannot tell one arrival from the next.
+    sharp = [np.clip(np.median(path.time) / path.period, 1 / CYCLE, 1) for path in paths]
+    clear = [gather.typical(path.rise) > CLEAR for path in paths]
 
     def merit(path: Path, first: np.ndarray) -> float:
         """The traces on which a path is clear and no other clearly leads it."""
@@ -54,7 +61,7 @@ def earliest(gather: Gather, paths: list[Path]) -> Path:
             first = first & (~seen | (other.time > path.time - (path.period + other.period) / 2))
         return float((first + 1 / CYCLE**2) @ np.minimum(path.rise, np.log(_CERTAIN)))
 
-    merits = list(map(merit, paths, clear))
+    merits = np.multiply(sharp, list(map(merit, paths, clear)))
     # Of the octaves that show the arrival about equally well, the finest times it best.
     return next(path for path, own in zip(paths, merits, strict=True) if own >= 7 / 8 * max(merits))
 
@@ -110,10 +117,8 @@ def _best_path(gather: Gather, step: int, band: np.ndarray) -> Path:
     if not gather.distance.any():
         soonest = np.full(len(gather), -np.inf)
     rise *= (time >= soonest[:, np.newaxis]) & (time <= gather.latest[:, np.newaxis] + period)
-    nearer = gather.distance[gather.parent]
-    growth = np.minimum(gather.distance / np.maximum(nearer, np.finfo(np.float32).tiny) - 1, band.shape[1])
     # Without geometry, traces that are side by side in the file need not be so on the ground.
     dearest = _DEAREST if gather.distance.any() else 1 / CYCLE
     origin = gather.zero / step - CYCLE / 2
-    path = best_path(onsets(rise), gather.parent, np.maximum(growth, 0), origin, 1 / CYCLE, dearest)
+    path = best_path(onsets(rise), gather.parent, gather.growth, origin, 1 / CYCLE, dearest)
     return Path(time[path], period, rise[np.arange(len(gather)), path])

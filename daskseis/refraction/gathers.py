@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -21,34 +22,56 @@ class Gather:
 
     samples: np.ndarray
     zero: float
-    distance: np.ndarray
-    """All zero where the geometry is unknown."""
-    earliest: np.ndarray
-    latest: np.ndarray
-    """The times between which the bounds on velocity allow an arrival."""
-    parent: np.ndarray
-    """The nearest trace that is closer to the shot."""
-    neighbours: np.ndarray
-    """(trace, rank): the nearest traces, itself first."""
+    dt: float
+    position: np.ndarray
+    """(trace, axis), in metres from the shot; all zero where the geometry is unknown."""
+    slowness: tuple[float, float]
+    """The least and the most seconds per metre that an arrival may take."""
 
     @classmethod
     def of(
-        cls,
-        samples: np.ndarray,
-        zero: float,
-        distance: np.ndarray,
-        position: np.ndarray,
-        slowness: tuple[float, float],
+        cls, samples: np.ndarray, t0: float, dt: float, position: np.ndarray, slowness: tuple[float, float]
     ) -> Gather:
-        """From sorted traces, their (trace, axis) positions, and the least and most samples per metre."""
-        count = len(samples)
-        if not np.ptp(position, axis=0).any():
-            position = np.arange(count)[:, np.newaxis]
-        nearest = spatial.KDTree(position).query(position, range(1, min(NEIGHBOURS, count) + 1))[1]
-        nearest[:, 0] = np.arange(count)
-        bounded = distance.any() and np.isfinite(slowness[1])
-        latest = distance * slowness[1] if bounded else np.full(count, np.inf)
-        return cls(samples, zero, distance, distance * slowness[0], latest, parents(position), nearest)
+        """From sorted traces that start at `t0` seconds."""
+        return cls(samples, -t0 / dt, dt, position, slowness)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Gather:
+        return replace(self, samples=self.samples[rows], position=self.position[rows])
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        """From the shot, in metres."""
+        return np.linalg.norm(self.position, axis=1)
+
+    @property
+    def earliest(self) -> np.ndarray:
+        """The first time at which the bounds on velocity allow an arrival."""
+        return self.distance * self.slowness[0] / self.dt
+
+    @property
+    def latest(self) -> np.ndarray:
+        """The last such time."""
+        bounded = self.distance.any() and np.isfinite(self.slowness[1])
+        return self.distance * self.slowness[1] / self.dt if bounded else np.full(len(self), np.inf)
+
+    @property
+    def _places(self) -> np.ndarray:
+        """Positions or, if those are all the same, places in the file."""
+        return self.position if np.ptp(self.position, axis=0).any() else np.arange(len(self))[:, np.newaxis]
+
+    @cached_property
+    def parent(self) -> np.ndarray:
+        """The nearest trace that is closer to the shot."""
+        return parents(self._places)
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """(trace, rank): the nearest traces, itself first."""
+        nearest = spatial.KDTree(self._places).query(self._places, range(1, min(NEIGHBOURS, len(self)) + 1))[
+            1
+        ]
+        nearest[:, 0] = np.arange(len(self))
+        return nearest
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -57,6 +80,12 @@ class Gather:
     def far(self) -> np.ndarray:
         """The farther half of the traces."""
         return self.distance >= np.median(self.distance)
+
+    @property
+    def growth(self) -> np.ndarray:
+        """By what share each trace is further from the shot than its parent."""
+        nearer = np.maximum(self.distance[self.parent], SILENCE * self.distance + np.finfo(np.float32).tiny)
+        return np.maximum(self.distance / nearer - 1, 0)
 
     def typical(self, values: np.ndarray) -> np.ndarray:
         """The median of `values` over each trace's neighbours."""

@@ -1,4 +1,4 @@
-"""What comes down the cables and not through the ground: spikes, mains hum and the trigger's crosstalk."""
+"""What does not come through the ground: spikes, mains hum, the trigger's crosstalk and the air wave."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _STEADY_CYCLES = 25
 _SPIKE = 6
 # Crosstalk has this many times the power of the lull after it. The median of noise varies far less.
 _BURST = 4
+# The speed of sound in air at 35 and at -10 degrees Celsius, in metres per second.
+_SOUND = (352, 325)
 
 
 def without_spikes(samples: np.ndarray) -> np.ndarray:
@@ -75,7 +77,7 @@ def without_hum(samples: np.ndarray, zero: float, dt: float) -> np.ndarray:
     return samples
 
 
-def without_crosstalk(gather: Gather) -> tuple[Gather, bool]:
+def without_crosstalk(gather: Gather) -> Gather:
     """The gather less a burst that reaches the far traces before any wave could, and then dies away.
 
     What the far traces have in common is subtracted, and what is left is turned down to the level of the
@@ -85,7 +87,7 @@ def without_crosstalk(gather: Gather) -> tuple[Gather, bool]:
     width = max(int(np.median(gather.earliest[far])), 2)
     start, stop = max(int(gather.zero) - width, 0), int(gather.zero) + width
     if far.sum() < 3 or not gather.earliest.any() or not start + 2 < stop < count - width:
-        return gather, False
+        return gather
     rows = gather.samples[:, start:].astype(np.float64)
     stop -= start
 
@@ -100,10 +102,10 @@ def without_crosstalk(gather: Gather) -> tuple[Gather, bool]:
     peak = int(level[:stop].argmax())
     rises = level[peak:] > _BURST * np.minimum.accumulate(level[peak:])
     if not rises.any():
-        return gather, False
+        return gather
     lull = _BURST * level[peak : peak + rises.argmax()].min()
     if level[peak] < 2 * lull:
-        return gather, False
+        return gather
     end = peak + int((level[peak:] < lull / 2).argmax()) + 1
 
     # Channels pick the burst up at different strengths, which its start shows before any arrival is in.
@@ -122,4 +124,38 @@ def without_crosstalk(gather: Gather) -> tuple[Gather, bool]:
     rows[:, :end] /= np.sqrt(np.maximum(left / noise, 1))
     samples = gather.samples.copy()
     samples[:, start:] = rows
-    return replace(gather, samples=samples), True
+    return replace(gather, samples=samples)
+
+
+def without_air_wave(gather: Gather, period: float) -> tuple[Gather, np.ndarray]:
+    """The gather less what comes at the speed of sound and is far shriller than `period`; and where.
+
+    Within a period of the shot the air wave is left, since the ground's own wave is shrill there too.
+    """
+    first, last = (gather.zero + gather.distance / (speed * gather.dt) for speed in _SOUND)
+    samples, found = gather.samples.copy(), np.zeros(len(gather), bool)
+    for row in np.flatnonzero(
+        (first > gather.zero + period) & (last + period < samples.shape[1]) & (first > period)
+    ):
+        part = np.s_[max(int(first[row] - period), 0) : int(last[row] + 3 * period)]
+        index = np.arange(samples.shape[1])[part]
+        # The second Gaussian keeps three quarters of a wave of `period`, and a tenth of one of a third of it.
+        sharp, smooth = (ndimage.gaussian_filter1d(samples[row, part], period / k) for k in (48, 8))
+        passing = (index >= first[row]) & (index <= last[row] + period / 2)
+        rough, before = np.gradient(sharp), index < first[row] - period / 8
+        if rough[passing].std() > 2 * max(np.gradient(smooth)[passing].std(), rough[before].std()):
+            found[row] = True
+            corners = (
+                first[row] - period / 2,
+                first[row] - period / 4,
+                last[row] + period,
+                last[row] + 2 * period,
+            )
+            samples[row, part] += np.interp(index, corners, [0, 1, 1, 0]) * (smooth - samples[row, part])
+    return replace(gather, samples=samples), found
+
+
+def with_the_air_wave(gather: Gather, time: np.ndarray, period: float) -> np.ndarray:
+    """Which times are those of sound in air, to a quarter of a period."""
+    first, last = (gather.distance / (speed * gather.dt) for speed in _SOUND)
+    return (time > first - period / 4) & (time < last + period / 4)

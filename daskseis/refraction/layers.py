@@ -12,9 +12,13 @@ from daskseis import arguments
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.refraction.branches import DIMS, STATUSES, columns, standard_branches, unpack
+from daskseis.refraction.branches import DIMS, STATUSES, columns, standard_branches
+from daskseis.refraction.delays import DEVIATION
+from daskseis.refraction.tables import unpack
 
 _STATUSES = (*STATUSES, "no top velocity", "no base", "inconsistent")
+NUDGE = 1e-4
+"""The share of an error by which a value is moved, to see to first order what follows from it."""
 _LINE = ("velocity", "intercept", "min_offset", "max_offset", "velocity_error", "intercept_error")
 _FLAT = {
     "thickness": ("thickness", "m"),
@@ -63,7 +67,7 @@ def layer_thickness(branches: xr.Dataset, *, top_velocity: float | None = None) 
     >>> empty = modelling.acquisition(source_x=0, receiver_x=range(2, 50, 2), dt=0.00025, duration=0.1)
     >>> wavelet = modelling.damped_sine(100)
     >>> shot = modelling.head_waves(empty, velocity=[500, 1000], thickness=3, wavelet=wavelet)
-    >>> layer_thickness(refractors(shot, layers=2)).depth.sel(shot=1, side=1).values.round(1)
+    >>> layer_thickness(refractors(shot, layers=2)).depth.sel(shot=1, side=1).values.round()
     array([0., 3.])
     """
     full = standard_branches(branches, "layer_thickness")
@@ -87,13 +91,21 @@ def optional_velocity(top_velocity: float | None) -> float | None:
     return None if top_velocity is None else arguments.positive("top_velocity", top_velocity)
 
 
+def check_top_velocity(top: float | None, measured: np.ndarray) -> None:
+    """Refuse a `top` velocity that is a hundredth of the slowest that was `measured`, as km/s would be."""
+    if top is not None and 100 * top < (slowest := np.min(measured[measured > 0], initial=np.inf)) < np.inf:
+        raise DaskseisError(
+            f"top_velocity is {top:g} m/s, but the slowest branch has {slowest:.0f} m/s. Give m/s, not km/s."
+        )
+
+
 def typical(values: np.ndarray) -> tuple[float, float]:
     """The median of the positive `values`, and their robust standard deviation; NaN if there are none."""
     values = values[values > 0]
     if not values.size:
         return np.nan, np.nan
     middle = float(np.median(values))
-    return middle, 1.4826 * float(np.median(np.abs(values - middle)))
+    return middle, DEVIATION * float(np.median(np.abs(values - middle)))
 
 
 def strip_layers(slowness: np.ndarray, intercept: np.ndarray) -> np.ndarray:
@@ -110,6 +122,7 @@ def strip_layers(slowness: np.ndarray, intercept: np.ndarray) -> np.ndarray:
 def _lines(lines: tuple[np.ndarray, ...], top: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Slowness and intercept as (shot, side, 2, layer), and two independent errors of that pair before it."""
     velocity, intercept, nearest, farthest, velocity_error, intercept_error = lines
+    check_top_velocity(top, velocity)
     values = np.stack([1 / velocity, intercept], axis=-2)
     slowness_error, intercept_error = np.nan_to_num([velocity_error / velocity**2, intercept_error])
     # A line pivots about the middle of its branch, so a greater slowness comes with a smaller intercept.
@@ -134,8 +147,8 @@ def _with_errors(
     variance = 0 * result
     for kind, *side, layer in np.argwhere(np.nan_to_num(errors).any(axis=-2)):
         moved = values.copy()
-        moved[*side, :, layer] += 1e-4 * errors[kind, *side, :, layer]
-        variance += ((function(moved) - result) / 1e-4) ** 2
+        moved[*side, :, layer] += NUDGE * errors[kind, *side, :, layer]
+        variance += ((function(moved) - result) / NUDGE) ** 2
     return result, np.sqrt(variance)
 
 

@@ -13,10 +13,10 @@ from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.labels import step
 from daskseis.refraction import picking
-from daskseis.refraction.breaks import break_coordinates, breaks_of
+from daskseis.refraction.breaks import breaks_of
 from daskseis.refraction.delays import DEVIATION, Delays, Layout, fit_delays, hinges
-from daskseis.refraction.picking import TRACES
-from daskseis.survey import RECEIVER, SOURCE, standard
+from daskseis.refraction.tables import TRACES, break_coordinates
+from daskseis.survey import standard
 
 # Where nothing measures the top velocity, it is taken as this share of the refractor's. For any share from
 # 1/10 to 1/2 the statics are then within a quarter of the truth.
@@ -111,7 +111,7 @@ def refraction_statics(
     survey = standard(survey)
     datum = None if datum is None else arguments.number("datum", datum)
     top, replacement = (
-        None if value is None else arguments.positive(name, value)
+        None if value is None else float(arguments.velocities(name, arguments.positive(name, value), survey))
         for name, value in (("top_velocity", top_velocity), ("replacement_velocity", replacement_velocity))
     )
     layout = _layout(survey)
@@ -125,8 +125,7 @@ def refraction_statics(
     picked = np.isfinite(time + error) & (layout.distance > 0)
     _require_picks(layout, picked)
     period = breaks["period"].values
-    # Picks from a file come without their period, of which a good pick's error is about a sixteenth.
-    period = np.nanmedian(period) if np.isfinite(period).any() else 16 * np.median(error[picked])
+    period = np.nanmedian(period) if np.isfinite(period).any() else picking.period_of(error[picked])
     cover = _Cover.fit(layout, picked, time, error, float(period), top, upholes)
     replacement = replacement or cover.refractor
 
@@ -178,9 +177,7 @@ def refraction_statics(
 
 def _layout(survey: xr.DataArray) -> Layout:
     geometry.require_positions(survey, "refraction_statics")
-    source, receiver = (
-        np.stack([survey[name].values for name in end], axis=-1) for end in (SOURCE, RECEIVER)
-    )
+    source, receiver = (end.values for end in picking.stations(survey))
     layout = Layout(source, receiver, surface=True)
     live = survey["live"].values
     if live.sum(axis=1).max() < 2 or not layout.distance[live].any():

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 
 import daskseis as ds
 from daskseis.errors import DaskseisError, DaskseisWarning
-from daskseis.refraction.kernels.moveout_lines import best_kinked_line, slant_sums
+from daskseis.refraction.kernels.moveout_lines import slant_sums
+from daskseis.refraction.kernels.paths import best_path
 from tests.refraction.records import flat, intercepts, record, ricker
 
 TAU = intercepts([500, 1500], [4])
@@ -208,10 +209,9 @@ def test_kernels_against_plain_loops():
     padded = np.pad(image, ((0, 0), (0, 20)))
     expected = [[padded[range(5), t + row].sum() for t in range(12)] for row in shifts]
     assert_allclose(slant_sums(image, shifts), expected, rtol=1e-6)
-    chains = []
-    for start, *slopes in np.ndindex(12, 3, 3, 3, 3):
-        path, turns = np.cumsum([start, *slopes]), np.diff(slopes)
-        if path[-1] < 12:
-            chains.append((image[range(5), path].sum() - 0.1 * sum(turns < 0) - 0.3 * sum(turns > 0), *path))
-    path, score = best_kinked_line(image, shifts, 0.1, 0.3)
-    assert_allclose([score, *path], max(chains), rtol=1e-6)
+    parent, growth, paths = np.array([-1, 0, 0, 1]), np.array([0, 0.5, 1, 0]), []
+    for path in np.ndindex(7, 7, 7, 7):
+        start = np.take(path, parent[1:])
+        beyond = np.maximum(start - path[1:], path[1:] - start - np.rint(growth[1:] * start)).clip(0)
+        paths.append((image[range(4), path].sum() - np.minimum(0.1 * beyond, 0.25).sum(), *path))
+    assert best_path(image[:4, :7], parent, growth, 0, 0.1, 0.25).tolist() == list(max(paths)[1:])

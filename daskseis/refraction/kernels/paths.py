@@ -16,7 +16,6 @@ def parents(position: np.ndarray) -> np.ndarray:
     return found
 
 
-@kernel
 def best_path(
     score: np.ndarray, parent: np.ndarray, growth: np.ndarray, origin: float, slope: float, most: float
 ) -> np.ndarray:
@@ -26,21 +25,36 @@ def best_path(
     ``t + growth * (t - origin)``. Each sample beyond those costs `slope`, up to `most` in all. This is
     Viterbi's algorithm on a tree, so the best path is found exactly.
     """
-    traces, samples = score.shape
-    total = score.copy()
-    reach = np.empty(samples, np.float32)
-    queue = np.empty(samples, np.int64)
+    total, path = np.array(score, np.float32, order="C"), np.zeros(len(score), np.int64)
+    scratch = np.empty(score.shape[1], np.float32), np.empty(score.shape[1], np.int64)
+    _viterbi(total, parent, growth, float(origin), float(slope), float(most), *scratch, path)
+    return path
+
+
+@kernel
+def _viterbi(
+    total: np.ndarray,
+    parent: np.ndarray,
+    growth: np.ndarray,
+    origin: float,
+    slope: float,
+    most: float,
+    reach: np.ndarray,
+    queue: np.ndarray,
+    path: np.ndarray,
+) -> None:
+    traces, samples = total.shape
     for row in range(traces - 1, 0, -1):
-        best = np.float32(-1e30)
-        for t in range(samples):
-            reach[t] = max(total[row, t], reach[t - 1] - slope) if t else total[row, t]
+        # `reach` is the best total of this row's subtree for a step whose free range includes each sample.
+        best = reach[0] = total[row, 0]
+        for t in range(1, samples):
+            reach[t] = max(total[row, t], reach[t - 1] - slope)
             best = max(best, total[row, t])
         for t in range(samples - 2, -1, -1):
             reach[t] = max(reach[t], reach[t + 1] - slope)
         head = tail = entered = 0
         for t in range(samples):
-            last = min(t + int(growth[row] * max(t - origin, 0.0) + 0.5), samples - 1)
-            while entered <= last:
+            while entered <= min(t + round(growth[row] * max(t - origin, 0)), samples - 1):
                 while tail > head and reach[queue[tail - 1]] <= reach[entered]:
                     tail -= 1
                 queue[tail] = entered
@@ -48,15 +62,13 @@ def best_path(
                 entered += 1
             while queue[head] < t:
                 head += 1
-            total[parent[row], t] += max(reach[queue[head]], best - most) - best
+            total[parent[row], t] += max(reach[queue[head]] - best, -most)
 
-    path = np.zeros(traces, np.int64)
     for row in range(traces):
         first = path[parent[row]] if row else 0
-        last = first + int(growth[row] * max(first - origin, 0.0) + 0.5) if row else samples
-        highest = -1e30
+        last = first + round(growth[row] * max(first - origin, 0)) if row else samples
+        highest = -np.inf
         for t in range(samples):
             value = total[row, t] - min(slope * max(first - t, t - last, 0), most)
             if value > highest:
                 highest, path[row] = value, t
-    return path
