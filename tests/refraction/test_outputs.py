@@ -116,7 +116,7 @@ def test_command(line, tmp_path):
     for name in ("r.csv", "r.section.csv"):
         assert_allclose(pd.read_csv(tmp_path / name).query("layer == 1").depth, 4, atol=0.3)
     assert all((tmp_path / f"r{suffix}").stat().st_size for suffix in (".breaks.csv", ".sgt", ".png"))
-    assert "exists" in run(tmp_path, line, "--layers", "3").output
+    assert "--overwrite" in run(tmp_path, line, "--layers", "3").output
 
 
 def test_command_says_what_is_missing(tmp_path):
