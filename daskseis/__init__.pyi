@@ -67,6 +67,7 @@ from .io import write_segy as write_segy
 from .refraction import dipping_refractors as dipping_refractors
 from .refraction import first_breaks as first_breaks
 from .refraction import layer_thickness as layer_thickness
+from .refraction import read_first_breaks as read_first_breaks
 from .refraction import refraction_beams as refraction_beams
 from .refraction import refraction_scan as refraction_scan
 from .refraction import refraction_statics as refraction_statics
