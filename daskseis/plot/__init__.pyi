@@ -31,8 +31,10 @@ from .interferometry import stationary_rays as stationary_rays
 from .interferometry import virtual_shots as virtual_shots
 from .models import earth_model as earth_model
 from .refraction import first_breaks as first_breaks
+from .refraction import picks as picks
 from .refraction import refraction_beams as refraction_beams
 from .refraction import refraction_scan as refraction_scan
+from .refraction import refraction_statics as refraction_statics
 from .refraction import refractor_depths as refractor_depths
 from .refraction import refractor_section as refractor_section
 from .refraction import refractors as refractors
