@@ -1,5 +1,7 @@
 """What daskseis raises and warns with."""
 
+import contextlib
+import sys
 import warnings
 
 
@@ -12,5 +14,9 @@ class DaskseisWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `DaskseisWarning`."""
+    """Issue a `DaskseisWarning`. From a task on a cluster it reaches the client, not just the worker's log."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with contextlib.suppress(ValueError):  # This is no worker's task.
+            distributed.get_worker()
+            return distributed.warn(message, DaskseisWarning)
     warnings.warn(message, DaskseisWarning, stacklevel=3)
