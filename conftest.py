@@ -15,7 +15,7 @@ DATA = Path(__file__).resolve().parent.parent / "shared" / "data"
 def pytest_collection_modifyitems(items):
     """A docstring example must run when pasted, so it does not get the names of its module."""
     for item in items:
-        if isinstance(item, pytest.DoctestItem) and os.environ.get("PASTED"):
+        if isinstance(item, pytest.DoctestItem):
             item.dtest.globs = {"__name__": "__main__"}
 
 
