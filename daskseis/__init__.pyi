@@ -74,6 +74,7 @@ from .refraction import refraction_statics as refraction_statics
 from .refraction import refractor_section as refractor_section
 from .refraction import refractors as refractors
 from .refraction import write_first_breaks as write_first_breaks
+from .refraction.tomography import first_arrival_tomography as first_arrival_tomography
 from .survey import as_survey as as_survey
 from .survey import from_arrays as from_arrays
 from .tomography import crs_stack as crs_stack
