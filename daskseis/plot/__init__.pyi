@@ -14,6 +14,10 @@ from .conditioning import static_shifts as static_shifts
 from .conditioning import trace_flags as trace_flags
 from .evidence import findings as findings
 from .evidence import target as target
+from .first_arrivals import first_arrival_misfit as first_arrival_misfit
+from .first_arrivals import ray_coverage as ray_coverage
+from .first_arrivals import tomogram as tomogram
+from .first_arrivals import tomogram_summary as tomogram_summary
 from .gathers import gather as gather
 from .groups import group_comparison as group_comparison
 from .groups import group_weights as group_weights
