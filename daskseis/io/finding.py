@@ -102,8 +102,8 @@ def is_saved(path: str | os.PathLike[str]) -> bool:
     try:
         with h5py.File(name) as file:
             return layout.VERSION in file.attrs or ("_NCProperties" in file.attrs and "distance" not in file)
-    except OSError:  # `load` says that it is damaged.
-        return True
+    except (OSError, KeyError, RuntimeError):  # Either reader will say that it is damaged.
+        return _suffix(name).startswith((".nc", ".netcdf"))
 
 
 def find(paths: Any, options: Options) -> list[Found]:

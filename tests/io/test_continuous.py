@@ -268,6 +268,32 @@ def test_damaged_files(tmp_path, kind, rounds):
             assert len(str(error)) > 20
 
 
+@pytest.mark.parametrize("rounds", [6, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["nodes/3ch.fcnt", "das/dispersion_event.h5"])
+def test_damaged_recorded_files(data, tmp_path, name, rounds):
+    raw, random = (data / "formats" / name).read_bytes(), np.random.default_rng(rounds)
+    warnings.simplefilter("ignore")
+    for turn in range(rounds):
+        (path := tmp_path / str(turn)).write_bytes(
+            damaged(raw[:900], random) + raw[900:] if turn % 3 else raw[: random.integers(len(raw))]
+        )
+        try:
+            survey = ds.open_survey(path, record_length=1)
+            assert survey.size < 1e7 and np.isfinite(survey.values).all()
+        except DaskseisError as error:
+            assert len(str(error)) > 20
+
+
+@pytest.mark.parametrize(("module", "extra"), [("obspy", "nodes"), ("pyproj", "maps")])
+def test_a_missing_extra_is_named(tmp_path, module, extra):
+    written(tmp_path, "SAC")
+    with (
+        mock.patch.dict("sys.modules", {module: None}),
+        pytest.raises(DaskseisError, match=rf"daskseis\[{extra}\]"),
+    ):
+        ds.open_survey(tmp_path, crs=32632 if extra == "maps" else None)
+
+
 def test_recorded_nodes_against_obspy(data):
     folder = data / "formats/nodes"
     for name, component in (("05743.SS..GHZ.148", None), ("3ch.fcnt", "vertical"), ("3ch.fcnt", "4")):

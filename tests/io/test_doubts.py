@@ -293,6 +293,12 @@ def test_our_text_header_decodes_in_segyio_and_keeps_line_and_grid(tmp_path):
     assert back.attrs["crs"] == "EPSG:32632"
 
 
+def test_convert_cleans_on_the_way(made, tmp_path):
+    path = made(traces=np.random.default_rng(0).standard_normal((6, 200)))
+    CliRunner().invoke(main, ["convert", str(path), "--band", "5,10,40,60", "--out", str(tmp_path / "b.sgy")])
+    assert_array_equal(ds.open_survey(tmp_path / "b.sgy"), ds.bandpass(ds.open_survey(path), (5, 10, 40, 60)))
+
+
 def test_traces_too_long_for_other_programs(tmp_path):
     with pytest.warns(DaskseisWarning, match="at most 32767"):
         ds.write_segy(

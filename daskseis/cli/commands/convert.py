@@ -6,21 +6,23 @@ from pathlib import Path
 
 import click
 
+from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.errors import DaskseisError
 
 
 @click.command()
+@cleaning_options()
 @survey_input
 @click.option(
     "--out", required=True, help="NAME.zarr (or a URL), NAME.nc, NAME.sgy, or NAME.csv for the geometry."
 )
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-def command(files: SurveyFiles, out: str, overwrite: bool) -> None:
+def command(files: SurveyFiles, cleaning: Cleaning, out: str, overwrite: bool) -> None:
     """Write field files, or a saved result, as Zarr, NetCDF or SEG-Y.
 
-    Geometry and the other reading options are applied on the way. A .csv gets one row for each trace, which
-    can be corrected and given back with --geometry.
+    Geometry, the other reading options and any cleaning are applied on the way. A .csv gets one row for each
+    trace, which can be corrected and given back with --geometry.
     """
     from daskseis import io
     from daskseis.io import finding, stores, tables
@@ -32,6 +34,7 @@ def command(files: SurveyFiles, out: str, overwrite: bool) -> None:
         len(files.paths) == 1 and finding.is_saved(files.paths[0]) and not files.options and suffix != ".csv"
     )
     result = io.load(files.paths[0]) if as_saved else files.open() if suffix == ".csv" else files.open_any()
+    result = cleaning.apply(result)
     if suffix == ".csv":
         tables.write_csv(tables.trace_table(result), out, overwrite)
     else:
