@@ -8,7 +8,7 @@ import itertools
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 from dask.task_spec import Task, TaskRef
@@ -61,11 +61,9 @@ def execute(
 def _wave(stored: xr.Dataset, tracker: Tracker, memory: float) -> list[Block]:
     """All the blocks that are left, unless they are sums over shared inputs, which Dask holds all at once."""
     left = list(tracker.left.values())
-    streamed = {plan.name for plan in notes.find(stored, Sum) if plan.streams}
-    layers: Any = stored.__dask_graph__()
-    if not any(
-        key_split(name).endswith(("_sum", "virtual_sources")) for name in layers.layers.keys() - streamed
-    ):
+    plans, graph = notes.find(stored, Sum), cast(Any, stored.__dask_graph__())
+    sums = any(key_split(name).endswith(("_sum", "virtual_sources")) for name in graph.layers)
+    if all(plan.streams for plan in plans) if plans else not sums:
         return left
     # A tree of sums holds about eight results, and the workers need room for themselves.
     sizes = itertools.accumulate(block.nbytes for block in left)

@@ -108,7 +108,7 @@ def current_client() -> Any:
     chosen = dask.config.get("scheduler", None)
     if chosen in (None, "dask.distributed", "distributed"):
         with contextlib.suppress(ValueError):
-            return distributed.get_client()
+            return distributed.Client.current()
     chosen = getattr(getattr(chosen, "func", chosen), "__self__", chosen)  # It may be a client's `get`.
     return chosen if isinstance(chosen, distributed.Client) else None
 

@@ -31,7 +31,7 @@ def block_bytes() -> int:
     if (setting := dask.config.get("daskseis.block-size", None)) is not None:
         return parse_bytes(setting)
     try:
-        workers = sys.modules["distributed"].get_client().scheduler_info(n_workers=-1)["workers"]
+        workers = sys.modules["distributed"].Client.current().scheduler_info(n_workers=-1)["workers"]
         memory = min(w["memory_limit"] / w["nthreads"] for w in workers.values() if w["memory_limit"])
     except (KeyError, TypeError, ValueError):  # No client, no workers yet, or no limit.
         return _LARGEST_BLOCK
