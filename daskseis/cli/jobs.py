@@ -51,7 +51,7 @@ class Job:
     @property
     def growth(self) -> dict[str, Any]:
         """What the output records of its growth; empty if it is not a sweep that grows."""
-        from daskseis.cluster.checkpoint import Checkpoint
+        from daskseis.io.checkpoint import Checkpoint
 
         return Checkpoint.of(self.output.path).record.get("growth", {})
 
@@ -105,7 +105,7 @@ class Job:
     def idle(self, note: str) -> None:
         """Tell the page, and `daskseis status`, that the job is waiting for files."""
         from daskseis.cluster import progress
-        from daskseis.cluster.checkpoint import Checkpoint
+        from daskseis.io.checkpoint import Checkpoint
 
         output = self.output
         now, preview = progress.Status(str(output.path), "", 0, 0, 0), None
@@ -148,7 +148,7 @@ class Place:
         """Make Dask compute here, in blocks of the first output's size, or one that suits the workers."""
         import dask
 
-        from daskseis.cluster.checkpoint import Checkpoint
+        from daskseis.io.checkpoint import Checkpoint
         from daskseis.graphs import blocks
 
         with contextlib.ExitStack() as stack:

@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, Task
 from dask.utils import format_bytes, key_split
 
 from daskseis.cluster import formats
-from daskseis.cluster.checkpoint import Block, output_blocks
+from daskseis.io.checkpoint import Block, output_blocks
 from daskseis.cluster.graph import Graph, chunk_keys
 from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import duration

@@ -14,7 +14,7 @@ import xarray as xr
 from dask.task_spec import Task, TaskRef
 from dask.utils import key_split
 
-from daskseis.cluster.checkpoint import Block, Stage, store_block
+from daskseis.io.checkpoint import Block, Stage, store_block
 from daskseis.cluster.graph import Graph, chunk_keys
 from daskseis.cluster.places import Place, ResubmitError
 from daskseis.cluster.preview import Patch, Sketcher

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from daskseis import io
-from daskseis.cluster.checkpoint import group_attributes
+from daskseis.io.checkpoint import group_attributes
 from daskseis.errors import DaskseisError
 from daskseis.io import layout, stores
 from daskseis.io.locations import Location

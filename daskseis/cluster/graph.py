@@ -14,7 +14,7 @@ from dask.optimization import cull
 from dask.order import order
 from dask.task_spec import DataNode, TaskRef
 
-from daskseis.cluster.checkpoint import Block
+from daskseis.io.checkpoint import Block
 from daskseis.graphs.streaming import Sum
 
 # Seconds that stand for a task of unknown length, and for one beside the terms of a streamed sum.

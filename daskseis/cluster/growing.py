@@ -2,9 +2,6 @@
 
 A beam is a sum over shots, so the store keeps the sums beside the scan. The next scan is an ordinary job,
 whose graph adds the new shots to those sums, and the old store stays whole until that job has finished.
-
-A shot is known by where its live traces are, and by a signature of their conditioned samples. So neither the
-names of files nor the numbers of shots matter.
 """
 
 from __future__ import annotations
@@ -20,9 +17,10 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 
+from daskseis.beamforming.growth import grown_sums, places_among, reusable, shot_names, signatures_of, with_measure
 from daskseis.beamforming.tasks import GRID, Beam
 from daskseis.cluster import formats
-from daskseis.cluster.checkpoint import Checkpoint
+from daskseis.io.checkpoint import Checkpoint
 from daskseis.cluster.outputs import OVERWRITE, Output
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks, notes
@@ -65,18 +63,18 @@ def plan(
         "method": tokenize(beam.steering, beam.samples.shape[2], result.attrs.get("ground")),
         "settings": settings,
         "inputs": inputs,
-        "shots": _shot_names(beam),
+        "shots": shot_names(beam),
         "velocities": [tokenize(np.array(one.values))[:12] for one in each],
-        "form": tokenize(sorted(result.data_vars) if isinstance(result, xr.Dataset) else None),
+        "form": tokenize(sorted(map(str, result.data_vars)) if isinstance(result, xr.Dataset) else None),
     }
     old, stored = _earlier(output, growth, strict)
     shots, speeds = np.arange(len(growth["shots"])), np.arange(len(each))
-    places = _places(growth["shots"], old.get("shots", []))
+    places = places_among(growth["shots"], old.get("shots", []))
     if old and not _are_unchanged(beam, growth, old, places, stored[_SIGNATURES].values):
         warn(f"shots in {output.name}, or the steps before the beam, have changed. All are summed again.")
-        old, places = {}, _places(growth["shots"], [])
-    lanes = _reusable(growth["velocities"], old.get("velocities", []), batch)
-    new, known, fresh = shots[places < 0], speeds[lanes >= 0], speeds[lanes < 0]
+        old, places = {}, places_among(growth["shots"], [])
+    lanes = reusable(growth["velocities"], old.get("velocities", []), batch)
+    new, fresh = shots[places < 0], speeds[lanes < 0]
     # A command makes its result in one way. In Python, the steps after the beam may have changed.
     if settings is not None and all(
         growth[key] == old.get(key) for key in ("shots", "velocities", "form", "inputs")
@@ -88,23 +86,16 @@ def plan(
             f"Growing {output.name}: {said}; {fresh.size} of {speeds.size} velocities for all."
         )
 
-    parts = [beam.sums(shots, fresh)] if fresh.size else []
-    if known.size:
-        before = stored[_SUMS].data[:, _index(lanes[known])]
-        more = beam.sums(new, known) if new.size else None
-        parts.insert(0, before if more is None else before.rechunk(more.chunks, method="tasks") + more)
-    sums = da.concatenate(parts, axis=1)[:, _index(np.argsort(np.concatenate([known, fresh])))]
-    tiles = beam.cut().tiles
-    sums = sums.rechunk((-1, *(tiles[dim] for dim in GRID)), method="tasks")
+    sums = grown_sums(beam, stored[_SUMS].data if old else None, new, lanes)
     signatures = [stored[_SIGNATURES].values[places[places >= 0]]] if old else []
-    signatures += [_signatures(beam, new)] if new.size else []
+    signatures += [signatures_of(beam, new)] if new.size else []
     in_order = da.concatenate(signatures).rechunk(-1)[np.argsort(np.concatenate([shots[places >= 0], new]))]
     kept = {
         _SUMS: xr.Variable([f"{stores.OWN}{dim}" for dim in ("part", *GRID)], sums),
         _SIGNATURES: xr.Variable([f"{stores.OWN}shot", f"{stores.OWN}signature"], in_order.rechunk(-1)),
     }
     return (
-        _with_measure(result, beam.name, beam.measure_of(sums)),
+        with_measure(result, beam.name, beam.measure_of(sums)),
         kept,
         growth | {"steps": old.get("steps", [])},
     )
@@ -157,26 +148,6 @@ def _is_near(old: list[float], new: list[float] | None) -> bool:
     )
 
 
-def _shot_names(beam: Beam) -> list[str]:
-    """For each shot, a hash of its live traces' places and weights; repeats are numbered."""
-    sources = np.column_stack([beam.stations[name].values for name in SOURCE])
-    receivers = [*(beam.stations[name].values for name in RECEIVER), beam.receivers[..., 3]]
-    seen: Counter[str] = Counter()
-    names = []
-    for shot, live in enumerate(beam.receivers[..., 3] > 0):
-        places = np.concatenate([sources[shot], *(each[shot, live] for each in receivers)], dtype=np.float64)
-        name = hashlib.sha256(places.tobytes()).hexdigest()[:12]
-        names.append(f"{name}-{seen[name]}")
-        seen[name] += 1
-    return names
-
-
-def _places(names: list[str], old: list[str]) -> np.ndarray:
-    """Where each name is among the old ones; -1 if it is new."""
-    known = {name: place for place, name in enumerate(old)}
-    return np.array([known.get(name, -1) for name in names], int)
-
-
 def _are_unchanged(
     beam: Beam, growth: dict[str, Any], old: dict[str, Any], places: np.ndarray, signatures: Any
 ) -> bool:
@@ -192,62 +163,7 @@ def _are_unchanged(
         live = known[signatures[places[known], 0] > 0]
         live = live if live.size else known
         known = np.union1d(doubtful, live[np.linspace(0, live.size - 1, _PROBES).astype(int)]).astype(int)
-    now, then = _signatures(beam, known).compute(), signatures[places[known]]
+    now, then = signatures_of(beam, known).compute(), signatures[places[known]]
     return bool((np.abs(now - then) <= _SAME * then[:, :1]).all())
 
 
-def _signatures(beam: Beam, shots: np.ndarray) -> Any:
-    samples = xr.Variable(DIMS, beam.samples_of(shots))
-    live = xr.Variable(DIMS[:2], beam.receivers[shots, :, 3] > 0)
-    return blocks.map_blocks(
-        _signature, ("shot", "part"), samples, live, name="signature", dtype=np.float64, sizes={"part": 3}
-    )
-
-
-def _signature(block: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """For each shot, the norm of its live samples and two sums of them, with weights of no pattern."""
-    along_time = np.cos(np.outer(np.arange(block.shape[2]) ** 2, np.sqrt([2, 3])))
-    found = np.zeros((len(block), 3))
-    for shot, used in enumerate(live):
-        traces = np.nan_to_num(block[shot, used].astype(np.float64), copy=False)
-        found[shot] = np.linalg.norm(traces), *(np.cos(np.arange(len(traces)) ** 2) @ (traces @ along_time))
-    return found
-
-
-def _reusable(wanted: list[str], old: list[str], batch: int) -> np.ndarray:
-    """Where each velocity's sums are among the old; -1 if it is to be summed over all shots.
-
-    Velocities are summed a batch at a time, on a table that the batch's slowest sets. So a batch that has
-    changed is summed again, to equal a fresh sweep, unless the new velocities alone cost much less.
-    """
-    places = _places(wanted, old)
-    batches = [old[start : start + batch] for start in range(0, len(old), batch)]
-    exact = np.array([wanted[n - n % batch :][:batch] in batches for n in range(len(wanted))])
-    cost, least = (-(-np.count_nonzero(each) // batch) for each in (~exact, places < 0))
-    return np.where(exact, places, -1) if least and cost <= least + 1 else places
-
-
-def _index(places: np.ndarray) -> Any:
-    """A slice where one will do, since it leaves the chunks as they are."""
-    return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
-
-
-def _with_measure(result: Any, name: str, measure: Any) -> Any:
-    """`result`, in whose graph the array `name` has the blocks of `measure`."""
-
-    def replaced(array: xr.DataArray) -> xr.DataArray:
-        if not blocks.is_lazy(array) or name not in array.data.dask.layers:
-            return array
-        data, graph = array.data, HighLevelGraph.merge(array.data.dask, measure.dask)
-        aliases = {(name, *i): Alias((name, *i), (measure.name, *i)) for i in np.ndindex(measure.numblocks)}
-        uses = {**graph.dependencies, name: {measure.name}}
-        layers = {**graph.layers, name: aliases}
-        del layers[notes.layer(Sum, name)]
-        graph = HighLevelGraph(layers, {key: uses[key] for key in layers})
-        return array.copy(
-            data=da.Array(graph, data.name, data.chunks, meta=np.empty((0,) * data.ndim, data.dtype))
-        )
-
-    if isinstance(result, xr.DataArray):
-        return replaced(result)
-    return result.assign({key: replaced(each).variable for key, each in result.data_vars.items()})

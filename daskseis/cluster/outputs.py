@@ -15,9 +15,9 @@ import xarray as xr
 
 from daskseis import arguments, io
 from daskseis.cluster import estimates, formats, identity
-from daskseis.cluster.checkpoint import Block, Checkpoint, discard, move, output_blocks, skeleton
+from daskseis.io.checkpoint import Block, Checkpoint, discard, move, output_blocks, skeleton
 from daskseis.cluster.execution import NO_ROOM, execute
-from daskseis.cluster.locks import writer_lock
+from daskseis.io.locks import writer_lock
 from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import Tracker
 from daskseis.cluster.terminal import Display

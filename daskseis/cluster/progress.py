@@ -15,9 +15,9 @@ from typing import Any
 import xarray as xr
 
 from daskseis.cluster import formats
-from daskseis.cluster.checkpoint import Block, Checkpoint, read_json
+from daskseis.io.checkpoint import Block, Checkpoint, read_json
 from daskseis.cluster.graph import Graph
-from daskseis.cluster.locks import is_locked
+from daskseis.io.locks import is_locked
 from daskseis.cluster.places import Place
 from daskseis.cluster.preview import Patch, Preview, Sketcher
 from daskseis.errors import DaskseisError

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from daskseis.cluster.checkpoint import Stage
+from daskseis.io.checkpoint import Stage
 from daskseis.errors import DaskseisError
 from daskseis.graphs import folding
 from daskseis.graphs.streaming import Parcel, Sum

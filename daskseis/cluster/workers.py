@@ -119,7 +119,7 @@ class Workers(Place):
         priority, permit = priorities.get, self._permit
 
         def annotations(own: dict[str, Any]) -> dict[str, Any]:
-            asked = {"retries": _RETRIES, "priority": priority} | dask.get_annotations() | own
+            asked: Any = {"retries": _RETRIES, "priority": priority} | dask.get_annotations() | own
             if permit and not callable(resources := asked.get("resources", {})):
                 asked["resources"] = resources | {permit: 1}
             return asked

@@ -315,7 +315,7 @@ def _runs(
             made = functools.partial(_read, [recipes.chunks[n, j, 0] for n in groups[i]], shape[0])
         parts = (blocks.slices(blocks.even_chunks(*each)) for each in zip(shape, limits, strict=True))
         own = tuple(_part(table, (shots, receivers)) for table in tables)
-        runs[-1].append(Load(made, own, list(itertools.product(*parts))))
+        runs[-1].append(Load(made, own, list(itertools.product(next(parts), next(parts)))))
         traces[-1] += math.prod(shape)
     return runs, [count * cut.trace_seconds for count in traces]
 
@@ -332,7 +332,7 @@ def _tiles(
             part: Any = each.values[tuple(cuts[d][place[d]] if d in cuts else slice(None) for d in each.dims)]
             part = np.array(part, order="C") if part.nbytes <= _LARGEST_INLINE else part
             if part.nbytes > _LARGEST_INLINE:
-                key = (name, number, *(place[dim] for dim in each.dims if dim in place))
+                key: Any = (name, number, *(place[dim] for dim in each.dims if dim in place))
                 if key not in constants:
                     constants[key] = DataNode(key, np.array(part, order="C"))
                 part = TaskRef(key)

@@ -177,7 +177,7 @@ def open_stored(path: str | os.PathLike[str]) -> xr.Dataset:
                 chunks=None,
                 cache=False,
                 decode_timedelta=False,
-                **({"storage_options": {"use_listings_cache": False}} if where.remote else {}),
+                backend_kwargs={"storage_options": {"use_listings_cache": False}} if where.remote else None,
             )
             layout.check(stored.attrs, os.fspath(path))
             for coordinate in stored.coords.variables.values():
@@ -264,12 +264,10 @@ class _Values:
     def _check(self, key: Any) -> None:
         expected = {self.first: self.mark}
         if self.marks is not None:
-            given = key if isinstance(key, tuple) else (key,)
+            given = (*(key if isinstance(key, tuple) else (key,)), *[slice(None)] * self.ndim)
             spans = [
                 np.unique(np.arange(size)[part] // length).tolist()
-                for size, length, part in itertools.zip_longest(
-                    self.shape, self.lengths, given, fillvalue=slice(None)
-                )
+                for size, length, part in zip(self.shape, self.lengths, given, strict=False)
             ]
             expected = {self._file(index): self.marks[index] for index in itertools.product(*spans)}
         for name, mark in expected.items():

@@ -9,7 +9,8 @@ import xarray as xr
 
 import daskseis as ds
 from daskseis import DaskseisError
-from daskseis.cluster import locks, status, store
+from daskseis.cluster import status, store
+from daskseis.io import locks
 from daskseis.io.locations import Location
 from tests.cluster import jobs, processes
 

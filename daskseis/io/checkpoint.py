@@ -165,7 +165,7 @@ def store_block(stage: Stage, block: Block, values: Sequence[Any]) -> None:
             raise DaskseisError(f"a chunk of {piece.variable!r} has shape {np.shape(value)}, not {shape}.")
         # Zarr would leave out a chunk of fill values, which could then not be told from a lost one.
         files: dict[str, Any] = {}
-        options = stage.arrays[piece.variable] | {"config": {"write_empty_chunks": True}}
+        options: Any = stage.arrays[piece.variable] | {"config": {"write_empty_chunks": True}}
         zarr.create_array(MemoryStore(files), shape=shape, **options)[...] = value
         data = files["/".join(["c", *"0" * len(shape)])].to_bytes()
         stage.write(stage.root / piece.file, data)
