@@ -14,10 +14,10 @@ from daskseis import geometry, lines
 from daskseis.cli.inputs import SurveyFiles
 from daskseis.cli.jobs import Job
 from daskseis.cluster import growing
-from daskseis.io.checkpoint import Checkpoint
 from daskseis.cluster.progress import look
 from daskseis.graphs import notes
 from daskseis.io import stores
+from daskseis.io.checkpoint import Checkpoint
 from daskseis.io.locations import Location
 
 _ANYWHERE, _SHOWN = 1e9, 8

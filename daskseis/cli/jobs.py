@@ -148,8 +148,8 @@ class Place:
         """Make Dask compute here, in blocks of the first output's size, or one that suits the workers."""
         import dask
 
-        from daskseis.io.checkpoint import Checkpoint
         from daskseis.graphs import blocks
+        from daskseis.io.checkpoint import Checkpoint
 
         with contextlib.ExitStack() as stack:
             settings: dict[str, Any] = {"array.rechunk.method": "tasks"}

@@ -14,13 +14,13 @@ from dask.task_spec import DataNode, Task
 from dask.utils import format_bytes, key_split
 
 from daskseis.cluster import formats
-from daskseis.io.checkpoint import Block, output_blocks
 from daskseis.cluster.graph import Graph, chunk_keys
 from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import duration
 from daskseis.errors import DaskseisError
 from daskseis.graphs import notes
 from daskseis.graphs.streaming import Parcel, Sum
+from daskseis.io.checkpoint import Block, output_blocks
 
 # Python with NumPy, Numba and Dask loaded; a kernel's working arrays, in sizes of its input and result.
 _AT_REST, _WORKSPACE = 300 * 2**20, 4

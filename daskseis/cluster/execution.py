@@ -14,7 +14,6 @@ import xarray as xr
 from dask.task_spec import Task, TaskRef
 from dask.utils import key_split
 
-from daskseis.io.checkpoint import Block, Stage, store_block
 from daskseis.cluster.graph import Graph, chunk_keys
 from daskseis.cluster.places import Place, ResubmitError
 from daskseis.cluster.preview import Patch, Sketcher
@@ -23,6 +22,7 @@ from daskseis.cluster.sums import Shelf
 from daskseis.errors import warn
 from daskseis.graphs import notes
 from daskseis.graphs.streaming import Sum
+from daskseis.io.checkpoint import Block, Stage, store_block
 
 NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 _LASTING = (*NO_ROOM, errno.EACCES, errno.EISDIR, errno.EROFS)

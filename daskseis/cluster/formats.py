@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 
 from daskseis import io
-from daskseis.io.checkpoint import group_attributes
 from daskseis.errors import DaskseisError
 from daskseis.io import layout, stores
+from daskseis.io.checkpoint import group_attributes
 from daskseis.io.locations import Location
 
 _FORMATS = {".zarr": "zarr", ".sgy": "segy", ".segy": "segy", **dict.fromkeys(stores.NETCDF, "netcdf")}

@@ -6,27 +6,28 @@ whose graph adds the new shots to those sums, and the old store stays whole unti
 
 from __future__ import annotations
 
-import hashlib
-from collections import Counter
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias
 
-from daskseis.beamforming.growth import grown_sums, places_among, reusable, shot_names, signatures_of, with_measure
+from daskseis.beamforming.growth import (
+    grown_sums,
+    places_among,
+    reusable,
+    shot_names,
+    signatures_of,
+    with_measure,
+)
 from daskseis.beamforming.tasks import GRID, Beam
 from daskseis.cluster import formats
-from daskseis.io.checkpoint import Checkpoint
 from daskseis.cluster.outputs import OVERWRITE, Output
 from daskseis.errors import DaskseisError, warn
-from daskseis.graphs import blocks, notes
-from daskseis.graphs.streaming import Sum
+from daskseis.graphs import notes
 from daskseis.io import stores
-from daskseis.survey import DIMS, RECEIVER, SOURCE
+from daskseis.io.checkpoint import Checkpoint
 
 _SUMS, _SIGNATURES = f"{stores.OWN}sums", f"{stores.OWN}signatures"
 # Shots that are checked again although their files are unchanged, in case a step draws on the whole survey.
@@ -165,5 +166,3 @@ def _are_unchanged(
         known = np.union1d(doubtful, live[np.linspace(0, live.size - 1, _PROBES).astype(int)]).astype(int)
     now, then = signatures_of(beam, known).compute(), signatures[places[known]]
     return bool((np.abs(now - then) <= _SAME * then[:, :1]).all())
-
-

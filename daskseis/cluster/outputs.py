@@ -15,14 +15,14 @@ import xarray as xr
 
 from daskseis import arguments, io
 from daskseis.cluster import estimates, formats, identity
-from daskseis.io.checkpoint import Block, Checkpoint, discard, move, output_blocks, skeleton
 from daskseis.cluster.execution import NO_ROOM, execute
-from daskseis.io.locks import writer_lock
 from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import Tracker
 from daskseis.cluster.terminal import Display
 from daskseis.errors import DaskseisError, warn
+from daskseis.io.checkpoint import Block, Checkpoint, discard, move, output_blocks, skeleton
 from daskseis.io.locations import Location
+from daskseis.io.locks import writer_lock
 from daskseis.io.outputs import check_output
 
 OVERWRITE = "Pass --overwrite (in Python, overwrite=True) to replace it, or write elsewhere."

@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from daskseis.io.checkpoint import Stage
 from daskseis.errors import DaskseisError
 from daskseis.graphs import folding
 from daskseis.graphs.streaming import Parcel, Sum
+from daskseis.io.checkpoint import Stage
 from daskseis.io.locations import Location
 
 # A sum is saved if it took this many seconds, and if saving adds at most 2% on storage that writes 200 MB/s.

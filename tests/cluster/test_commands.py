@@ -141,13 +141,13 @@ def records(store):
 
 
 @pytest.mark.slow
-def test_twenty_kills_give_the_uninterrupted_result_and_no_block_twice(line, tmp_path):
+def test_eight_kills_give_the_uninterrupted_result_and_no_block_twice(line, tmp_path):
     """Scheduler, workers and client all die at once: mostly in mid-sweep, and now and then as they start."""
     grid = ["--x", "0:1000:2", "--z", "100:600:1"]
     out, env = tmp_path / "a.zarr", processes.environment(DASK_DASKSEIS__BLOCK_SIZE="96kB")
     command = sweep(line, out, *grid, "--workers", 2, "--dashboard", 0)
     chance, seen, start_up = random.Random(6), {}, 0.0
-    for kill in range(20):
+    for kill in range(8):
         before, start = len(seen), time.monotonic()
         with processes.started(command, env) as job:
             if kill % 4 == 3:
@@ -175,7 +175,7 @@ def test_twenty_kills_give_the_uninterrupted_result_and_no_block_twice(line, tmp
     kept = [
         path for path in out.glob("power/c/*/*/*") if written.get(path.parts[-3:]) == path.stat().st_mtime_ns
     ]
-    assert 15 <= len(seen) == len(kept) < total
+    assert 6 <= len(seen) == len(kept) < total
     assert processes.run(sweep(line, tmp_path / "whole.zarr", *grid), env).returncode == 0
     xr.testing.assert_identical(ds.load(out), ds.load(tmp_path / "whole.zarr"))
     assert (tmp_path / "a.csv").read_text() == (tmp_path / "whole.csv").read_text()

@@ -20,8 +20,8 @@ def command(store: str, watch: bool, as_json: bool) -> None:
 
     from rich.console import Console
 
+    from daskseis.cli.job_report import report
     from daskseis.cluster.progress import look
-    from daskseis.cluster.terminal import report
 
     console = Console(highlight=False)
     while True:
