@@ -14,7 +14,7 @@ class DaskseisWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `DaskseisWarning`. From a task on a cluster it reaches the client, not just the worker's log."""
+    """Issue a `DaskseisWarning`. From a task on a cluster it reaches the client too."""
     if (distributed := sys.modules.get("distributed")) is not None:
         with contextlib.suppress(ValueError):  # This is no worker's task.
             distributed.get_worker()

@@ -38,9 +38,10 @@ def earth_model(
 
     Examples
     --------
+    >>> import daskseis as ds
     >>> from daskseis import modelling
     >>> model = modelling.layers([500, 1000], thickness=3, x=range(50), z=range(12))
-    >>> earth_model(model).get_ylabel()
+    >>> ds.plot.earth_model(model).get_ylabel()
     'depth z (m)'
     """
     grid, variables = models.unpack(model)
