@@ -51,7 +51,7 @@ nav:
       - Find things: [scatterers.md, fast-sweeps.md, refraction.md, plane-waves.md]
       - Image reflectors: [stacking.md, migration.md, tomography.md, virtual-sources.md]
       - Plan a survey: [array-design.md, modelling.md]
-      - Run large jobs: [clusters.md, flows.md, deployment.md]
+      - Run large jobs: [clusters.md, growing.md, flows.md, deployment.md]
   - Reference:
       - reference/index.md
       - reference/commands.md

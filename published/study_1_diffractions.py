@@ -8,8 +8,7 @@ wavelength) of its outline; a target further than that from every body is false.
 centre, and a beam peaks on the face that the shot lights, about 25 m nearer. Widths are taken at a quarter
 of the peak power, both in depth and, as in the thesis, on the absolute sum along parabolas in apex time.
 SNR is the power ratio in the 180 ms that hold most of the diffraction, across the spread, before the filter.
-Cases with a random part are drawn 10 times. The false targets at high SNR lie within 120 m of the surface,
-where the direct wave's tail outlasts the mute.
+Cases with a random part are drawn 10 times.
 
 We had only a summary of the thesis, so these are our choices: distances between bodies are between their
 faces; the offset body is at (850, 450); tests 12 to 25 use a body at 400 m; block statics are drawn evenly
@@ -91,11 +90,13 @@ def apex(survey):
 
 
 def width_case(case, published, body, remark=""):
-    targets, width = ds.detect(beam(record(body))), apex(record(body))[2]
-    ours = f"{targets.width_x[0]:.0f} m in depth, {width:.0f} m in apex time; targets {places(targets)}"
-    if len(targets) > 1:
-        remark = f"The body gives {len(targets)} targets, and the width is the first's. {remark}".strip()
-    return Figure(case, f"width {published} m", ours, remark)
+    power = beam(record(body)).squeeze()
+    profile, targets = power.sel(z=power.max("x").idxmax()), ds.detect(power)
+    width = np.ptp(profile.x.values[profile >= profile.max() / 4]) + 4
+    ours = f"{width:.0f} m in depth, {apex(record(body))[2]:.0f} m in apex time; targets {places(targets)}"
+    if targets.empty:
+        remark += " We fall short: `detect` takes so long a peak for a reflector, and does not list it."
+    return Figure(case, f"width {published} m", ours, remark.strip())
 
 
 def trials(case, published, bodies, spoil):
@@ -112,7 +113,7 @@ def trials(case, published, bodies, spoil):
 
 
 def noise(snr):
-    return lambda survey, seed: modelling.add_noise(survey, snr=snr, window=0.18, seed=seed)
+    return lambda survey, seed: modelling.add_noise(survey, snr=snr, window_length=0.18, seed=seed)
 
 
 def gaps(survey, seed):
@@ -141,7 +142,7 @@ def widths():
         f"with three shots {three.width_x[0]:.0f} m, at {places(three)}",
         "Apex time takes the shot to be above the body, which puts it too deep.",
     )
-    ends = "We disagree: its ends are brightest, and the two beams together span nearly all of its 400 m."
+    ends = "We disagree: the beam spans nearly all of its 400 m, and its ends are brightest."
     yield width_case("3: 400 x 50 m, depth 400 m", 264, box(600, 400, 400, 50), ends)
     wider = "We disagree: the beam spans nearly all of the 200 m top. The base shows too, pulled up."
     yield width_case("4: 200 x 200 m, depth 400 m", 152, box(600, 400, 200, 200), wider)

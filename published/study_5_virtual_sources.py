@@ -40,7 +40,7 @@ def with_dyke(model, distance=300, **options):
 
 def section(survey, gate="direct", **options):
     survey = ds.bandpass(survey, (5, 20, 100, 200), phase="minimum")
-    arrivals = ds.first_arrivals(survey) if gate else None
+    arrivals = ds.first_arrivals(survey, zero_phase=False) if gate else None
     virtual = ds.virtual_sources(
         ds.separate_waves(survey, "down"),
         max_lag=0.4,
@@ -83,8 +83,9 @@ def reach(stack):
 def coda_share(**random):
     """The share of the energy that comes after the direct wave, with no dyke."""
     survey = shoot(host(**random), step=250)
-    coda = ds.mute(survey, velocity=np.inf, delay=ds.first_arrivals(survey) + 0.045)
-    return ((coda**2).sum("time") / (survey**2).sum("time")).mean().item()
+    onsets = ds.first_arrivals(survey, zero_phase=False)
+    coda = ds.mute(survey, velocity=np.inf, delay=onsets.fillna(0) + 0.045)
+    return ((coda**2).sum("time") / (survey**2).sum("time")).where(onsets.notnull()).mean().item()
 
 
 def rays():
