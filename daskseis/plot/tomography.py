@@ -18,6 +18,7 @@ from daskseis.errors import DaskseisError
 from daskseis.plot import canvas
 from daskseis.plot.imaging import image_gathers
 from daskseis.tomography.flatness import gather_flatness
+from daskseis.tomography.inversion import TRUSTED
 from daskseis.tomography.picking import stacking_velocity
 
 __all__ = ["crs_attributes", "event_picks", "flat_gathers", "model_rays", "tomography_misfit"]
@@ -91,7 +92,7 @@ def model_rays(model: xr.Dataset, ax: Axes | None = None, *, rays: int = 40) -> 
     unseen = model["coverage"].where(model["coverage"] == 0)
     canvas.image(unseen, "x", "z", ax, colorbar=False, cmap="binary", vmin=0, vmax=1, alpha=0.55)
     paths = np.stack([model[name].transpose("pick", "ray", "node").values for name in ("ray_x", "ray_z")], -1)
-    kept = model["weight"].values > 0.1
+    kept = model["weight"].values > TRUSTED
     shown = np.random.default_rng(0).permutation(paths[kept])[: max(rays, 0)].reshape(-1, *paths.shape[2:])
     ax.add_collection(LineCollection(list(shown), colors="white", linewidths=0.5, alpha=0.7))
     ax.plot(*paths[kept, 0, 0].T, ".", color="black", markersize=2)

@@ -31,6 +31,12 @@ _LABELS = {
 # The default midpoint aperture holds at least this many bins on each side, and the second at most.
 _FEWEST_BINS, _MOST_BINS = 6, 32
 _PROBES = 6
+# Stacking velocities are searched from this share of v0, for a slow layer, up to this multiple of that.
+_SLOWEST, _VELOCITY_SPAN = 0.7, 20
+# Offsets up to this many v0 t, which is 50 degrees of incidence, keep close to a hyperbola.
+_OFFSET_REACH = 1.2
+# With less than these shares of the traces inside the aperture, v0 is wrong or doubtful.
+_NEARLY_NONE, _FEW = 0.05, 0.3
 
 
 @step
@@ -99,7 +105,7 @@ def crs_stack(
     400.0
     """
     v0 = arguments.positive("v0", v0)
-    slowest = 0.7 * v0 if min_velocity is None else arguments.positive("min_velocity", min_velocity)
+    slowest = _SLOWEST * v0 if min_velocity is None else arguments.positive("min_velocity", min_velocity)
     if not arguments.positive("max_angle", max_angle) < 90:
         raise DaskseisError(f"max_angle must be below 90 degrees, not {max_angle}.")
     gathers, live, offset, midpoint = _checked(gathers)
@@ -116,7 +122,7 @@ def crs_stack(
             "dip can be found. Make it several bins."
         )
     longest = _aperture("offset_aperture", offset_aperture, gathers)
-    longest = 1.2 * v0 * np.maximum(time, 1e-6 * time[-1]) if longest is None else longest
+    longest = _OFFSET_REACH * v0 * np.maximum(time, 1e-6 * time[-1]) if longest is None else longest
     _check_offsets(offset[live], longest.max(), v0)
     arguments.velocities("v0", v0, gathers)
     reach = _MOST_BINS * spacing if given is None else given.max()
@@ -142,7 +148,9 @@ def crs_stack(
         half_limit=longest / 2,
         spacing=spacing,
         v0=v0,
-        limits=crs_search.Limits(2 * np.sin(np.radians(max_angle)) / v0, 0.01 / slowest**2, 4 / slowest**2),
+        limits=crs_search.Limits(
+            2 * np.sin(np.radians(max_angle)) / v0, 4 / (_VELOCITY_SPAN * slowest) ** 2, 4 / slowest**2
+        ),
         diffractions=bool(diffractions),
     )
     fields = _without_halos(fields, wanted, lengths)
@@ -185,12 +193,12 @@ def _check_offsets(offsets: np.ndarray, aperture: float, v0: float) -> None:
             f"crs_stack needs a range of offsets to measure moveout, but all are {offsets.max():g} m. "
             "Use shot records, not a stacked or common-offset section."
         )
-    if np.mean(offsets < aperture) < 0.05:
+    if np.mean(offsets < aperture) < _NEARLY_NONE:
         raise DaskseisError(
             f"the offset aperture ends at {aperture:.3g} m, short of nearly all offsets ({offsets.min():g} "
             f"to {offsets.max():g} m). Check that v0 = {v0:g} is in m/s, or pass a larger offset_aperture."
         )
-    if np.mean(offsets < aperture) < 0.3:
+    if np.mean(offsets < aperture) < _FEW:
         warn(f"most offsets lie beyond the aperture of {aperture:.3g} m. Check v0, or set offset_aperture.")
 
 

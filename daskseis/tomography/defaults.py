@@ -14,11 +14,14 @@ from daskseis.survey import standard
 from daskseis.tomography.picking import stacking_velocity
 
 _CLASSES = 8
+_ROUND_STEPS = np.array([1, 2, 2.5, 4, 5, 10])
+# The grid goes this much deeper than the picks, whose depths are only estimated when it is laid out.
+_DEEPER = 1.2
 
 
 def _round(length: float) -> float:
     """The nearest of 1, 2, 2.5, 4 and 5 times a power of ten."""
-    steps = 10 ** np.floor(np.log10(length)) * np.array([1, 2, 2.5, 4, 5, 10])
+    steps = 10 ** np.floor(np.log10(length)) * _ROUND_STEPS
     return float(steps[np.abs(np.log(steps / length)).argmin()])
 
 
@@ -69,7 +72,7 @@ class SurfaceLine:
         depths = (
             stacking_velocity(picks, crs.attrs["v0"]) * np.cos(np.radians(picks["angle"])) * picks["t0"] / 2
         )
-        depth = 1.2 * np.quantile(depths, 0.99) if len(picks) else wavelength
+        depth = _DEEPER * np.percentile(depths, 99) if len(picks) else wavelength
         across = _round(max(float(np.diff(crs["cmp"].values).min()), wavelength / 8))
         return {
             "x": _axis(*self.x, across),

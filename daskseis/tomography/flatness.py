@@ -10,6 +10,9 @@ from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import step
 
+# Offset over depth, at which the wavelet is stretched by a quarter.
+_WIDEST = 1.5
+
 
 @step
 def gather_flatness(gathers: xr.DataArray, *, surface: float | None = None) -> xr.DataArray:
@@ -57,7 +60,7 @@ def gather_flatness(gathers: xr.DataArray, *, surface: float | None = None) -> x
     if surface is None:
         surface = gathers.attrs.get("surface", min(0, float(gathers["z"].min())))
     top = arguments.number("surface", surface)
-    narrow = abs(gathers["offset"].variable.to_base_variable()) <= 1.5 * (gathers["z"].variable - top)
+    narrow = abs(gathers["offset"].variable.to_base_variable()) <= _WIDEST * (gathers["z"].variable - top)
     data = blocks.map_blocks(_flatness, dims, gathers.variable.where(narrow, 0), name="gather_flatness")
     return xr.DataArray(data, coords, dims, "flatness", {"long_name": "flatness", "units": "1"})
 

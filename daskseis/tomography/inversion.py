@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from daskseis.tomography.kernels import ray_pairs
 from daskseis.tomography.kernels.ray_pairs import Fit
 from daskseis.tomography.splines import Axis, Field
 
+# The columns of a table of picks.
+SOURCE_X, SOURCE_Z, SOURCE_SLOPE, RECEIVER_X, RECEIVER_Z, RECEIVER_SLOPE, TIME = range(7)
+ENDS_X, ENDS_Z, SLOPES = [SOURCE_X, RECEIVER_X], [SOURCE_Z, RECEIVER_Z], [SOURCE_SLOPE, RECEIVER_SLOPE]
 # From coarse to fine: the cell size and the smoothing, as multiples of the last. The first stage is all but a
 # linear gradient, which cannot bend to fit late outliers such as multiples, so that they stand out. Its cell
 # is laid out again while the scattering points sink out of it: their depth follows the velocity.
@@ -29,6 +33,23 @@ _LEAST_SCATTER = 0.25
 _CURVATURE, _GRADIENT, _SURFACE = 3.0, 0.3, 1.0
 # Rocks are layered: curvature in depth costs this share of that along the line.
 _LAYERING = 0.4
+TRUSTED = 0.1
+"""A pick that keeps no more than this share of its weight is an outlier."""
+# Lengths and times are in units of the median pick's depth and one-way time.
+# Picks share their errors within this much midpoint, offset and two-way time.
+_SHARED_ERRORS = np.array([0.25, 0.5, 0.2])
+# The cells hold all but this share of the scattering points at each edge, so that wild ones stretch nothing.
+_STRAY = 0.005
+# The cells reach at least this deep, and have these margins, in depths, for rays that move as they settle.
+_LEAST_DEPTH, _BESIDE, _ABOVE, _BELOW = 0.1, 0.05, 0.03, 0.15
+_RAY_STEPS_PER_CELL = 2.5
+# A third of the absolute values of a unit normal distribution lie below this.
+_LOWEST_THIRD = NormalDist().inv_cdf(2 / 3)
+# An update has settled if it gains, or promised, less than these shares of the cost; if it changes no
+# velocity by more than the third; and only while the scatter falls by less than the last.
+_LITTLE_GAIN, _LITTLE_PROMISE, _LITTLE_CHANGE, _LITTLE_FALL = 0.01, 0.02, 0.002, 0.05
+# A step that promised more than this share of the cost, and gave nothing, met a dead end.
+_BROKEN_PROMISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,12 +76,18 @@ def invert(
     misfits: list[float] = []
     cells: list[float] = []
     for multiple, stiffness in _STAGES:
-        if misfits and multiple == np.inf and np.quantile(pairs[trusted, 1], 0.995) < field.z.points(1)[-1]:
+        if (
+            misfits
+            and multiple == np.inf
+            and np.quantile(pairs[trusted, 1], 1 - _STRAY) < field.z.points(1)[-1]
+        ):
             continue
         field = field.onto(*_axes(picks, pairs[trusted], cell, multiple))
-        longest = np.hypot(picks[:, [0, 3]] - pairs[:, :1], picks[:, [1, 4]] - pairs[:, 1:2])[trusted].max()
-        steps = 8 * int(np.clip(np.ceil(2.5 * longest / min(field.x.size, field.z.size) / 8), 1, 16))
-        prior = _prior(field, stiffness * smoothing, float(np.median(picks[:, [1, 4]])))
+        longest = np.hypot(picks[:, ENDS_X] - pairs[:, :1], picks[:, ENDS_Z] - pairs[:, 1:2])[trusted].max()
+        steps = 8 * int(
+            np.clip(np.ceil(_RAY_STEPS_PER_CELL * longest / min(field.x.size, field.z.size) / 8), 1, 16)
+        )
+        prior = _prior(field, stiffness * smoothing, float(np.median(picks[:, ENDS_Z])))
         fit = _trace(field, picks, pairs, steps)
         if not misfits:
             misfits, cells = [_misfit(fit, weight)], [field.z.size]
@@ -71,7 +98,7 @@ def invert(
             cells.append(field.z.size)
             if converged:
                 break
-        pairs, trusted = fit.pairs, _trust(fit, _scatter(fit)) > 0.1
+        pairs, trusted = fit.pairs, _trust(fit, _scatter(fit)) > TRUSTED
     return Outcome(field, fit, _trust(fit, _scatter(fit)), _scatter(fit), misfits, cells, converged)
 
 
@@ -81,23 +108,25 @@ def independent(picks: np.ndarray) -> int:
     Sharing out this much weight keeps the result the same however densely an event is picked.
     """
     place = [
-        (picks[:, 0] + picks[:, 3]) / 2 / 0.25,
-        np.abs(picks[:, 3] - picks[:, 0]) / 0.5,
-        picks[:, 6] / 0.2,
+        (picks[:, SOURCE_X] + picks[:, RECEIVER_X]) / 2,
+        np.abs(picks[:, RECEIVER_X] - picks[:, SOURCE_X]),
+        picks[:, TIME],
     ]
-    return len(np.unique(np.floor(np.transpose(place)), axis=0))
+    return len(np.unique(np.floor(np.transpose(place) / _SHARED_ERRORS), axis=0))
 
 
 def _axes(picks: np.ndarray, pairs: np.ndarray, cell: float | None, multiple: float) -> tuple[Axis, Axis]:
     """Cells that hold every station and nearly every scattering point."""
-    top = picks[:, [1, 4]].min()
-    depth = max(np.quantile(pairs[:, 1], 0.995), picks[:, [1, 4]].max(), top + 0.1) - top
-    places = np.concatenate([picks[:, 0], picks[:, 3], np.quantile(pairs[:, 0], [0.005, 0.995])])
+    top = picks[:, ENDS_Z].min()
+    depth = max(np.quantile(pairs[:, 1], 1 - _STRAY), picks[:, ENDS_Z].max(), top + _LEAST_DEPTH) - top
+    places = np.concatenate(
+        [picks[:, SOURCE_X], picks[:, RECEIVER_X], np.quantile(pairs[:, 0], [_STRAY, 1 - _STRAY])]
+    )
     size = (cell or depth / _CELLS_IN_DEPTH) * multiple
     across = max(size, np.ptp(places) / _MOST_CELLS_ACROSS)
     return (
-        Axis.spanning(places.min() - 0.05 * depth, places.max() + 0.05 * depth, across),
-        Axis.spanning(top - 0.03 * depth, top + 1.15 * depth, size),
+        Axis.spanning(places.min() - _BESIDE * depth, places.max() + _BESIDE * depth, across),
+        Axis.spanning(top - _ABOVE * depth, top + (1 + _BELOW) * depth, size),
     )
 
 
@@ -133,12 +162,12 @@ def _trace(field: Field, picks: np.ndarray, pairs: np.ndarray, steps: int) -> Fi
 
 
 def _trace_tile(tile: np.ndarray, start: Any, core: Any, *, field: Any, steps: int) -> Fit:
-    return ray_pairs.fit(field, tile[:, :7], tile[:, 7:], steps)
+    return ray_pairs.fit(field, tile[:, : TIME + 1], tile[:, TIME + 1 :], steps)
 
 
 def _scatter(fit: Fit) -> float:
     """The misfit's standard deviation, from its lowest third, which outliers hardly change."""
-    return max(float(np.quantile(fit.misfit, 1 / 3)) / 0.4307, _LEAST_SCATTER)
+    return max(float(np.quantile(fit.misfit, 1 / 3)) / _LOWEST_THIRD, _LEAST_SCATTER)
 
 
 def _trust(fit: Fit, scatter: float) -> np.ndarray:
@@ -185,10 +214,10 @@ def _update(
         moved = field.moved(share * change)
         new = _trace(moved, picks, fit.pairs, steps)
         if (after := cost(moved, new)) < before:
-            settled = share == 1 and (before - after < 0.01 * before or largest < 0.002)
+            settled = share == 1 and (before - after < _LITTLE_GAIN * before or largest < _LITTLE_CHANGE)
             # A smaller scatter trusts the picks more, which gives the next update something to gain.
-            steady = _scatter(new) > 0.95 * scatter
-            return moved, new, bool(steady and (settled or change @ pull < 0.02 * before))
+            steady = _scatter(new) > (1 - _LITTLE_FALL) * scatter
+            return moved, new, bool(steady and (settled or change @ pull < _LITTLE_PROMISE * before))
         share /= 3
     # No step helps. That is a minimum if little was promised, and a dead end otherwise.
-    return field, fit, bool(change @ pull < 0.1 * before or largest < 0.002)
+    return field, fit, bool(change @ pull < _BROKEN_PROMISE * before or largest < _LITTLE_CHANGE)

@@ -18,8 +18,18 @@ from daskseis.tomography.kernels import crs_search
 
 _NEEDED = ("stack", "coherence", "angle", "r_nip", "k_n")
 _NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
+# The quantiles that stand for the line's best events, unmoved by a few bursts.
+_CLEAREST, _STRONGEST = 0.9, 0.95
 # In periods: about what statics leave of the error in timing a reflection.
 _LEAST_MOVEOUT = 1 / 16
+# Attributes from elsewhere are read at this offset, in depths: near enough for any second-order operator.
+_NEAR_OFFSET = 0.4
+# In periods: the direct wave's remains lie before this.
+_EARLIEST = 1.5
+# The fixed threshold of Panea (2007). The one that follows the noise is never stricter.
+_STRICTEST = 0.75
+# A velocity within this share of the search's limit is at that limit; more of such events is worth a word.
+_AT_LIMIT, _MANY = 0.02, 0.1
 
 
 def pick_events(
@@ -137,7 +147,7 @@ def _checked(crs: xr.Dataset) -> tuple[xr.Dataset, float]:
     names = [name for name in (*_NEEDED, "traces", "fitted_offset", "frequency") if name in crs]
     crs = crs[names].compute().transpose("cmp", "time").sortby("cmp").fillna(0)
     # Attributes from elsewhere describe the event near zero offset, with an unknown number of traces.
-    spare = {"fitted_offset": 0.4 * crs["r_nip"], "traces": xr.full_like(crs["stack"], np.inf)}
+    spare = {"fitted_offset": _NEAR_OFFSET * crs["r_nip"], "traces": xr.full_like(crs["stack"], np.inf)}
     return crs.assign({name: value for name, value in spare.items() if name not in crs}), v0
 
 
@@ -159,7 +169,7 @@ def _peaks(crs: xr.Dataset, period: float) -> pd.DataFrame:
     valid = (
         (crs["r_nip"].values > 0)
         & (crs["fitted_offset"].values > 0)
-        & (crs["time"].values > 1.5 * period * dt)
+        & (crs["time"].values > _EARLIEST * period * dt)
     )
     # A wavelet that a mask or the end of the record has cut has a false peak.
     valid = scipy.ndimage.minimum_filter1d(valid, 2 * round(period / 2) + 1, mode="constant")
@@ -175,21 +185,21 @@ def _peaks(crs: xr.Dataset, period: float) -> pd.DataFrame:
 def _coherent(peaks: pd.DataFrame, least: float | None) -> pd.Series:
     if least is not None:
         return peaks["coherence"] >= least
-    clear = peaks["coherence"] >= np.minimum(2 * crs_search.SIGNIFICANT / peaks["traces"], 0.75)
-    return clear & (peaks["coherence"] >= peaks["coherence"][clear].quantile(0.9) / 3)
+    clear = peaks["coherence"] >= np.minimum(2 * crs_search.SIGNIFICANT / peaks["traces"], _STRICTEST)
+    return clear & (peaks["coherence"] >= peaks["coherence"][clear].quantile(_CLEAREST) / 3)
 
 
 def _strong(peaks: pd.DataFrame, least: float) -> pd.Series:
     """Whether a peak is strong as it stands, or with gain: the stack may or may not have had any."""
     plain, gained = peaks["amplitude"], peaks["amplitude"] * peaks["t0"] ** 2
-    return (plain >= least * plain.quantile(0.95)) | (gained >= least * gained.quantile(0.95))
+    return (plain >= least * plain.quantile(_STRONGEST)) | (gained >= least * gained.quantile(_STRONGEST))
 
 
 def _inside_search(peaks: pd.DataFrame, attrs: dict[Any, Any]) -> pd.Series:
     """Whether a peak's attributes are a true optimum, and not just where the search had to stop."""
     slowest, steepest = float(attrs.get("min_velocity", 0)), float(attrs.get("max_angle", 90))
-    slow = 2 / np.sqrt(peaks["moveout"]) < 1.02 * slowest
-    if slow.mean() > 0.1:
+    slow = 2 / np.sqrt(peaks["moveout"]) < (1 + _AT_LIMIT) * slowest
+    if slow.mean() > _MANY:
         warn(
             f"{slow.sum()} of {slow.size} events were left out, being at the lowest stacking velocity "
             "searched, "

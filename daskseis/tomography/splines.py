@@ -32,7 +32,7 @@ class Axis:
     def basis(self, positions: np.ndarray) -> Any:
         """Each spline at each position; sparse (position, spline)."""
         scaled = np.clip((positions - self.start) / self.size, 0, self.cells)
-        return BSpline.design_matrix(scaled, np.arange(-3.0, self.cells + 4), 3)
+        return BSpline.design_matrix(scaled, np.arange(-3, self.cells + 4, dtype=float), 3)
 
     def derivative(self, order: int) -> Any:
         """Differences of the coefficients, whose squares add up to the integral of a squared derivative."""

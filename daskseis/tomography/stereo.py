@@ -14,14 +14,31 @@ from daskseis import arguments, matching
 from daskseis.errors import DaskseisError, warn
 from daskseis.labels import attributes, step
 from daskseis.tomography import inversion
+from daskseis.tomography.inversion import (
+    ENDS_X,
+    ENDS_Z,
+    RECEIVER_SLOPE,
+    RECEIVER_X,
+    SLOPES,
+    SOURCE_SLOPE,
+    SOURCE_X,
+    TIME,
+    TRUSTED,
+)
 
 _DATA = ("source_x", "source_z", "source_slope", "receiver_x", "receiver_z", "receiver_slope", "time")
 _OPTIONAL = {"source_z": 0.0, "receiver_z": 0.0, "weight": 1.0}
 _FEWEST_PICKS, _FEW_INDEPENDENT = 5, 20
 # Picks that scatter by this many nominal errors leave velocities uncertain by several percent.
 _POOR_FIT = 8.0
-TRUSTED = 0.1
-"""A pick that keeps no more than this share of its weight is an outlier."""
+# Scattered wild picks are normal. More than this share suggests a coherent event, such as a multiple.
+_MANY_OUTLIERS = 0.15
+# Offsets under this share of the path give a moveout of under a ten-thousandth of the time.
+_NO_OFFSET = 0.01
+# What holds of this share of the picks, or of the line, holds of it as a whole.
+_MOST = 0.75
+# Picks lie on one horizon if their depths differ by under this share, within as much of a depth along it.
+_ONE_HORIZON = 0.25
 
 
 @step
@@ -99,8 +116,8 @@ def stereotomography(
     if arguments.positive("iterations", iterations) % 1:
         raise DaskseisError(f"iterations must be a whole number, not {iterations}.")
     data, weight, rows = _table(picks, v0)
-    length = v0 * float(np.median(data[:, 6])) / 2
-    x0, z0 = data[:, [0, 3]].min(), data[:, [1, 4]].min()
+    length = v0 * float(np.median(data[:, TIME])) / 2
+    x0, z0 = data[:, ENDS_X].min(), data[:, ENDS_Z].min()
     scaled = (data - [x0, z0, 0, x0, z0, 0, 0]) / [
         length,
         length,
@@ -111,10 +128,10 @@ def stereotomography(
         length / v0,
     ]
     cell = None if cell_size is None else arguments.positive("cell_size", cell_size) / length
-    if cell is not None and cell < scaled[:, 6].max() / 120:
+    if cell is not None and cell < scaled[:, TIME].max() / 120:
         raise DaskseisError(
             f"cell_size = {cell_size:g} m is finer than these picks can resolve. "
-            f"Use {1.01 * length * scaled[:, 6].max() / 120:.3g} m or more."
+            f"Use more than {length * scaled[:, TIME].max() / 120:.3g} m."
         )
 
     outcome = inversion.invert(scaled, weight, cell, smoothing, int(iterations))
@@ -185,23 +202,23 @@ def _table(picks: Any, v0: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             f"too few picks: {rows.size} have a weight above zero, and it takes {_FEWEST_PICKS}."
         )
     data = np.stack(list(columns.values()), axis=1)[rows]
-    offset = data[:, 3] - data[:, 0]
-    if (sine := np.median(np.abs(data[:, [2, 5]])) * v0) > 2:
+    offset = data[:, RECEIVER_X] - data[:, SOURCE_X]
+    if (sine := np.median(np.abs(data[:, SLOPES])) * v0) > 2:
         raise DaskseisError(
             f"the picks' slopes are typically {sine:.3g} times 1 / v0, the steepest that a ray can have. "
             f"Check that they are in s/m, and that v0 = {v0:g} is in m/s."
         )
-    if np.quantile(np.abs(offset) / (v0 * data[:, 6]), 0.9) < 0.01:
+    if np.percentile(np.abs(offset) / (v0 * data[:, TIME]), 90) < _NO_OFFSET:
         raise DaskseisError(
             "the picks have next to no offset beside v0 times their time, and so say nothing of velocity. "
             f"Check that times are in seconds, positions in metres, and that v0 = {v0:g} is in m/s."
         )
-    if (ratio := np.median(np.abs(offset) / data[:, 6]) / v0) > 20:
+    if (ratio := np.median(np.abs(offset) / data[:, TIME]) / v0) > 20:
         raise DaskseisError(
             f"the picks' offsets are typically {ratio:.3g} times as far as v0 = {v0:g} reaches in their "
             "time. Check that v0 is in m/s, and times in seconds."
         )
-    if np.mean(offset * (data[:, 5] - data[:, 2]) < 0) > 0.75:
+    if np.mean(offset * (data[:, RECEIVER_SLOPE] - data[:, SOURCE_SLOPE]) < 0) > _MOST:
         raise DaskseisError(
             "most picks' times fall with offset, which no reflection's do. Slopes are the time's derivatives "
             "by source_x and by receiver_x: check their signs, and that the two columns are not swapped."
@@ -254,14 +271,14 @@ def _report(
             f"no smooth model fits these picks: they scatter by {outcome.scatter:.3g} nominal errors, where "
             "good picks give about 1. Do not trust the velocities; look for picks on multiples or noise."
         )
-    if (outliers := int((outcome.trust <= TRUSTED).sum())) > 0.15 * outcome.trust.size:
+    if (outliers := int((outcome.trust <= TRUSTED).sum())) > _MANY_OUTLIERS * outcome.trust.size:
         warn(
             f"{outliers} of {outcome.trust.size} picks were set aside as outliers. If they line up (see "
             "plot.model_rays) they may be multiples, and others like them may have slowed the model."
         )
     if not coverage.any():
         points = origin + length * outcome.fit.paths.reshape(-1, 2)
-        (left, top), (right, bottom) = np.quantile(points, [0.01, 0.99], axis=0)
+        (left, top), (right, bottom) = np.percentile(points, [1, 99], axis=0)
         warn(
             f"no ray reaches the x and z asked for, so the whole model is extrapolated. The rays span x from "
             f"{left:.6g} to {right:.6g} m and z from {top:.6g} to {bottom:.6g} m."
@@ -270,8 +287,8 @@ def _report(
 
 def _single_horizon(outcome: inversion.Outcome) -> bool:
     x, z = outcome.fit.pairs[outcome.trust > TRUSTED, :2].T
-    depths = pd.Series(z).groupby(np.floor(x / 0.25))
-    return bool(np.mean(depths.max() - depths.min() < 0.25 * depths.max()) > 0.75)
+    depths = pd.Series(z).groupby(np.floor(x / _ONE_HORIZON))
+    return bool(np.mean(depths.max() - depths.min() < _ONE_HORIZON * depths.max()) > _MOST)
 
 
 def _map_coordinates(picks: Any, x: np.ndarray) -> dict[str, tuple[str, np.ndarray]]:

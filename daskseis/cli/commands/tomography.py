@@ -68,7 +68,7 @@ def command(
     from daskseis.io.tables import write_csv
     from daskseis.plot import canvas, tomography
     from daskseis.tomography.defaults import SurfaceLine
-    from daskseis.tomography.stereo import TRUSTED
+    from daskseis.tomography.inversion import TRUSTED
 
     def given(*names: str) -> dict[str, Any]:
         return {name: options[name] for name in names}

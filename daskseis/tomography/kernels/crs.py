@@ -26,6 +26,12 @@ MARGIN = LANES + 1
 _TAPER = (np.cos(np.pi * (np.arange(LANES) - CENTRE) / LANES) ** 2).astype(np.float32)
 # Traces are scaled to unit power; a window this much weaker holds only rounding errors.
 _SILENCE = 1e-9
+# At eight lanes to the period, a central difference is about this share of the derivative.
+_DIFFERENCE_GAIN = 0.85
+# Loads the diagonal of a 3 x 3 system that is singular where the aperture holds one midpoint or one offset.
+_LOADED = 1.0001
+# The weight left to a trace past the end of the record.
+_PAST_THE_END = 0.25
 
 # Rows of the work array, which describes the traces inside the aperture.
 SHIFT, HALF, WEIGHT, _BY_SLOPE, _BY_BEND, _BY_MOVEOUT = range(6)
@@ -45,7 +51,7 @@ def workspace(traces: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
 
 @inner
 def _taper(distance: Any, limit: Any) -> Any:
-    return min(1.0, 4.0 * (1.0 - abs(distance) / limit))
+    return min(1.0, 4 * (1.0 - abs(distance) / limit))
 
 
 @kernel
@@ -258,19 +264,18 @@ def align(table: np.ndarray, origin: float, space: Any, count: int, t0: float, p
     along = _dot(sums, slant, row) / power
     for lane in range(LANES):
         sums[slant, lane] -= along * sums[0, lane]
-    # At eight lanes to the period, a central difference is about 0.85 of the derivative.
-    delay = -0.85 * phases * total / (_dot(sums, slant, slant) + 1e-6 * power)
+    delay = -_DIFFERENCE_GAIN * phases * total / (_dot(sums, slant, slant) + 1e-6 * power)
 
     j, k, n = _total(sums, row + 6), _total(sums, row + 7), _total(sums, row + 8)
     late = _total(sums, row + 15) / total
     jj, kk, nn = _total(sums, row + 9), _total(sums, row + 12), _total(sums, row + 14)
     matrix = (
-        1.0001 * jj - j * j / total + 1e-12,
+        _LOADED * jj - j * j / total + 1e-12,
         _total(sums, row + 10) - j * k / total,
         _total(sums, row + 11) - j * n / total,
-        1.0001 * kk - k * k / total + 1e-12,
+        _LOADED * kk - k * k / total + 1e-12,
         _total(sums, row + 13) - k * n / total,
-        1.0001 * nn - n * n / total + 1e-12,
+        _LOADED * nn - n * n / total + 1e-12,
     )
     first = delay * _dot(sums, row + 2, slant) + _total(sums, row + 16) - j * late
     second = delay * _dot(sums, row + 3, slant) + _total(sums, row + 17) - k * late
@@ -317,5 +322,5 @@ def stack(
             weight *= simd.minimum(simd.maximum(4 - h * down, 0), 1)
             total += weight * fetch(rows, trace, position)
             # Past the end of the record a trace fades from the mean, so that the last few do not rule it.
-            weights += weight * simd.maximum(simd.at_most(position, end), 0.25)
+            weights += weight * simd.maximum(simd.at_most(position, end), _PAST_THE_END)
         simd.store(out, at, total / simd.maximum(weights, 1e-6))

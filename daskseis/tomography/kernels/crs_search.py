@@ -20,6 +20,14 @@ SIGNIFICANT = 9.0
 
 # The bend lies within this many times the moveout: 1 is a diffraction, and negative is a syncline.
 _BEND = 1.5
+# Multiples of the dominant frequency: the band rises to the first, and falls from the second to twice that.
+_BAND_LOW, _BAND_HIGH = 0.3, 1.6
+# Refinement stops once semblance falls below this share of its best, or moves by this share of a step.
+_NO_WORSE, _SETTLED = 0.995, 0.01
+# An event has this semblance, however few its traces, and this share of its amplitude at the centre.
+_ALWAYS_CLEAR, _CENTRAL = 0.6, 0.4
+# In bins: reaches two neighbours on each side.
+_NEIGHBOURS = 2.5
 
 
 class Limits(NamedTuple):
@@ -32,7 +40,9 @@ class Limits(NamedTuple):
 
 def signal_band(frequency: np.ndarray) -> np.ndarray:
     """A band-pass gain, at frequencies given as multiples of the dominant one."""
-    return np.sin(np.pi / 2 * np.clip(np.minimum(frequency / 0.3, (3.2 - frequency) / 1.6), 0, 1)) ** 2
+    return (
+        np.sin(np.pi / 2 * np.clip(np.minimum(frequency / _BAND_LOW, 2 - frequency / _BAND_HIGH), 0, 1)) ** 2
+    )
 
 
 def _table(samples: np.ndarray, period: float, oversample: int, phases: int) -> np.ndarray:
@@ -72,7 +82,7 @@ def scan_moveout(
     """
     first, last, centre = aperture
     space = crs.workspace(last - first)
-    stride, quarter = table.shape[1] * table.shape[2], 2.0 * table.shape[1]
+    stride, quarter = table.shape[1] * table.shape[2], float(2 * table.shape[1])
     for node in range(curves.shape[1]):
         t0, slope, ratio = curves[0, node], curves[1, node], curves[2, node] / curves[3, node]
         count = crs.select(space, stride, traces, first, last, centre, curves[4, node], curves[5, node])
@@ -97,7 +107,7 @@ def scan_section(
     """Set the slope, then the bend, from a zero-offset section."""
     first, last, centre = aperture
     space = crs.workspace(last - first)
-    stride, quarter = table.shape[1] * table.shape[2], 2.0 * table.shape[1]
+    stride, quarter = table.shape[1] * table.shape[2], float(2 * table.shape[1])
     for node in range(curves.shape[1]):
         t0, moveout = curves[0, node], curves[3, node]
         count = crs.select(space, stride, traces, first, last, centre, curves[4, node], curves[5, node])
@@ -145,7 +155,7 @@ def refine(
         best = central = 0.0
         for _ in range(8):
             value, step, shift, amplitude = crs.align(table, origin, space, count, t0, point)
-            if not (value > 0.995 * best and shift < np.inf):
+            if not (value > _NO_WORSE * best and shift < np.inf):
                 break
             best, central = value, amplitude
             share = min(1.0, eighth / (shift + 1e-9))
@@ -153,12 +163,14 @@ def refine(
             slope = min(max(point[0] + share * step[0], -limits.slope), limits.slope)
             bend = min(max(point[1] + share * step[1], -_BEND * moveout), _BEND * moveout)
             kept, point = point, (slope, bend, moveout)
-            if shift < 0.01 * eighth:
+            if shift < _SETTLED * eighth:
                 kept = point
                 break
         curves[1, node], curves[2, node], curves[3, node] = kept
         # An operator that only grazes an event at the edge of its aperture has not found one.
-        found[node] = best > min(SIGNIFICANT / _moments(space, count)[0], 0.6) and central > 0.4
+        found[node] = (
+            best > min(SIGNIFICANT / _moments(space, count)[0], _ALWAYS_CLEAR) and central > _CENTRAL
+        )
     return found
 
 
@@ -289,7 +301,7 @@ def search(
         zero_offset = (*map(int, np.searchsorted(filled, [first, last])), aperture[2])
         scan_section(section_table, origin, section_traces, zero_offset, curves, limits)
         # With the dip known, neighbouring gathers can share in a second, less noisy, scan of the moveout.
-        curves[4] = np.minimum(nodes[4], 2.5 * spacing)
+        curves[4] = np.minimum(nodes[4], _NEIGHBOURS * spacing)
         scan_moveout(table, origin, traces, aperture, curves, limits)
         curves[4] = nodes[4]
         # Between events the search has fitted noise, and would stack it up. Interpolate across instead.

@@ -19,6 +19,10 @@ ERRORS = np.array([0.002, 0.002, 0.004, 0.002, 0.002, 0.004, 0.003])
 """The nominal error of each datum: about a metre and a millisecond at 600 m, and a quarter of a degree."""
 
 NODES = 9
+# A first guess has a path this much longer than its offset at least, and no steeper sine than this.
+_LEAST_DETOUR, _STEEPEST = 1.05, 0.9
+# In radians: the most that one step turns a ray.
+_SHARPEST_TURN = 0.3
 
 
 class Fit(NamedTuple):
@@ -39,9 +43,9 @@ def straight_pairs(picks: np.ndarray, velocity: np.ndarray | float) -> np.ndarra
     """Pairs of straight rays that meet each pick's time, and the mean of its slopes."""
     sx, sz, source_slope, rx, rz, receiver_slope, time = picks.T
     half = np.abs(rx - sx) / 2
-    major = np.maximum(velocity * time / 2, 1.05 * half)
+    major = np.maximum(velocity * time / 2, _LEAST_DETOUR * half)
     minor = np.sqrt(major**2 - half**2)
-    sine = np.clip(velocity * (source_slope + receiver_slope) / 2, -0.9, 0.9)
+    sine = np.clip(velocity * (source_slope + receiver_slope) / 2, -_STEEPEST, _STEEPEST)
     x = (sx + rx) / 2 - major * sine
     z = np.maximum(sz, rz) + minor * np.sqrt(1 - sine**2)
     down, up = np.hypot(sx - x, sz - z), np.hypot(rx - x, rz - z)
@@ -98,10 +102,10 @@ def _settle(field: Any, picks: np.ndarray, pairs: np.ndarray, steps: int) -> tup
         normal = (transposed @ derivatives[better]) * (1 + 1e-10 * np.eye(6)) + np.eye(6)
         change = np.linalg.solve(normal, pull)[..., 0]
         gain = (change * pull[..., 0]).sum(axis=1)
-        # No step turns a ray by more than 0.3 radians, or changes its time by more than half.
-        size = np.maximum(np.abs(change[:, 2:4]) / 0.3, 2 * np.abs(change[:, 4:]) / best[good, 4:]).max(
-            axis=1
-        )
+        # No step turns a ray too sharply, or changes its time by more than half.
+        size = np.maximum(
+            np.abs(change[:, 2:4]) / _SHARPEST_TURN, 2 * np.abs(change[:, 4:]) / best[good, 4:]
+        ).max(axis=1)
         trial[good] = best[good] + change / np.maximum(size, 1)[:, np.newaxis]
         trial[bad] = (best[bad] + trial[bad]) / 2
         # A last small step is safe to take unseen.

@@ -33,7 +33,7 @@ def _basis(position: float, size: float, cells: int) -> Any:
     return (
         cell,
         (w * w * w / 6, 2 / 3 - u * u * (1 - u / 2), 2 / 3 - w * w * (1 - w / 2), u * u * u / 6),
-        (-w * w / 2 * rate, u * (1.5 * u - 2) * rate, w * (2 - 1.5 * w) * rate, u * u / 2 * rate),
+        (-w * w / 2 * rate, u * (3 / 2 * u - 2) * rate, w * (2 - 3 / 2 * w) * rate, u * u / 2 * rate),
         (w * square, (3 * u - 2) * square, (3 * w - 2) * square, u * square),
     )
 
@@ -99,7 +99,7 @@ def trace(field: Any, starts: np.ndarray, steps: int) -> tuple[np.ndarray, np.nd
                     break
                 weight, ahead = (dt / 6 if stage % 3 == 0 else dt / 3), (dt if stage == 2 else dt / 2)
                 for k in range(STATE):
-                    paths[ray, step + 1, k] += weight * rate[k] + 0.25 * paths[ray, step, k]
+                    paths[ray, step + 1, k] += weight * rate[k] + paths[ray, step, k] / 4
                     trial[k] = paths[ray, step, k] + ahead * rate[k]
         for k in range(STATE + 3):
             final[ray, k] = rate[k]
