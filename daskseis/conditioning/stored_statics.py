@@ -56,8 +56,7 @@ def apply_statics(survey: xr.DataArray, statics: xr.Dataset | xr.DataArray) -> x
     )
     if (datum := datum_of(statics)) is not None:
         heights = {name: survey[name].variable for name in (SOURCE[2], RECEIVER[2])}
-        if "static" in survey.coords and all(np.ptp(z.values) == 0 for z in heights.values()):
-            _require_first_datum(survey)
+        _require_first_datum(survey, statics, datum)
         result = result.assign_coords({name: xr.full_like(z, -datum) for name, z in heights.items()})
         result.attrs["datum"] = datum
     return drop_added_dims(result, original)
@@ -69,8 +68,12 @@ def datum_of(statics: xr.Dataset) -> float | None:
     return None if datum is None else arguments.number("the datum of the statics", datum)
 
 
-def _require_first_datum(survey: xr.DataArray) -> None:
-    if "datum" in survey.attrs or "elevation_statics(" in survey.attrs.get("history", ""):
+def _require_first_datum(survey: xr.DataArray, statics: xr.Dataset, datum: float) -> None:
+    """Refuse records that say that they were moved, or that lie on the datum though the shots did not."""
+    heights = [survey[name].values[survey[name].notnull().values] for name in (SOURCE[2], RECEIVER[2])]
+    said = "datum" in survey.attrs or "elevation_statics(" in survey.attrs.get("history", "")
+    recorded = blocks.in_memory(statics[SOURCE[2]]) if SOURCE[2] in statics.variables else np.array(-datum)
+    if said or (all(np.allclose(z, -datum) for z in heights) and not np.allclose(recorded, -datum)):
         raise DaskseisError(
             f"the records are already on a datum at {0 - survey['source_z'].values[0]:g} m, and these "
             "statics would take the hills out a second time. Apply them to the records as they were made."

@@ -12,17 +12,13 @@ from daskseis import arguments, matching
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.imaging import dix_inversion
-from daskseis.imaging.dix_inversion import LAYERS, Layers, Picks
+from daskseis.imaging.dix_inversion import FASTEST_ROCK, LAYERS, Layers, Picks
 from daskseis.imaging.fields import between_midpoints
 from daskseis.labels import step
 
 ERROR = "velocity_error"
 AT_MINIMA = "picked_at_minima"
 """An attribute of the error: the velocity was measured where that is least, and interpolated elsewhere."""
-UNCONSTRAINED = 0.15
-"""A velocity whose standard error is above this share of it comes from the smoothing more than the picks."""
-FASTEST_ROCK = 7500
-"""In m/s. Hardly any rock of the crust is faster."""
 # In metres: picks that reach deeper than the crust goes had their times in milliseconds.
 _DEEPEST = 150_000
 # In m/s: slower than any wave, and faster than any in km/s.
@@ -60,7 +56,8 @@ def interval_velocity(
         hold, so that a model for `migrate_depth` can reach the ends of the spread.
     limits
         Lowest and highest interval velocity. Unset, an inversion keeps between half the slowest pick and
-        twice the fastest; an exact velocity that falls too fast for any real layer is an error.
+        twice the fastest, and under 7,000 m/s if the picks are; it warns if it gets there. An exact
+        velocity that falls too fast for any real layer is an error.
     smoothing
         For an inversion: above 1 for a smoother model, below 1 for more detail.
 
@@ -215,10 +212,7 @@ def _invert(fields: np.ndarray, places: np.ndarray, x: np.ndarray, **options: An
     picks = Picks(*fields.transpose(1, 0, 2))
     if not picks.precision.any():
         raise DaskseisError(f"no velocity has a finite {ERROR}, so there is nothing to invert.")
-    layers = dix_inversion.invert(picks, places, x, **options)
-    if options["limits"] is None:
-        _warn_if_too_fast(np.exp(layers.log_velocity), np.exp(picks.log_velocity))
-    return np.array(layers)
+    return np.array(dix_inversion.invert(picks, places, x, **options))
 
 
 def _warn_if_too_fast(layers: np.ndarray, rms: np.ndarray) -> None:
@@ -240,7 +234,7 @@ def _in_depth(layers: np.ndarray, top: np.ndarray, z: np.ndarray, *, end: float)
         speed = np.exp(np.interp(depth, bases - thickness / 2, model.log_velocity))
         # Below the last pick the random walk goes on.
         below = np.maximum(depth - bases[-1], 0)
-        drift = dix_inversion.SMOOTHEST.downward**2 * np.log1p(2 * below / (speed * end))
+        drift = dix_inversion.UNSEEN_DRIFT**2 * np.log1p(2 * below / (speed * end))
         share = np.sqrt(np.interp(depth, bases - thickness / 2, model.log_error) ** 2 + drift)
         z_error = np.hypot(np.interp(depth, np.r_[0, bases], np.r_[0, model.base_error]), share * below)
         result[:, column] = speed, share * speed, z_error

@@ -17,10 +17,18 @@ import numpy as np
 import scipy.linalg
 from scipy.ndimage import maximum_filter1d
 
+from daskseis.errors import warn
+
 LAYERS = 48
+UNCONSTRAINED = 0.15
+"""A velocity whose standard error is above this share of it comes from the smoothing more than the picks."""
+UNSEEN_DRIFT = 1 / 2
+"""The change of ln v over an e-fold of time that is allowed for below the picks: as in a young basin."""
+FASTEST_ROCK = 7000
+"""In m/s. Hardly any rock of the crust is faster."""
 # Picks share their errors within these distances: in ln t, and along the line in depths (half a spread).
 _SHARED_IN_TIME, _SHARED_ALONG = 1 / 8, 1 / 2
-_NODES_PER_DEPTH = 4
+_NODES_PER_DEPTH, _MOST_NODES = 4, 800
 # The share of the change with depth that is expected between reflectors.
 _BETWEEN_EVENTS = 1 / 8
 # Misfits beyond this many standard errors count linearly (Huber's loss), as those of a multiple should.
@@ -43,10 +51,11 @@ class Prior(NamedTuple):
     """In a pick at that depth, from statics."""
 
 
-SMOOTHEST, _ROUGHEST = Prior(1 / 4, 1 / 100, 0), Prior(1, 1 / 6, 0)
-_CANDIDATES = Prior(
-    (1 / 4, 1 / 2, 1), (1 / 100, 1 / 50, 1 / 25, 1 / 12, 1 / 6), (0, 1 / 200, 1 / 100, 1 / 50, 1 / 25)
-)
+# The values of each field of a prior that the picks choose among.
+_DOWNWARD = (1 / 4, 1 / 2, 1)
+_SIDEWAYS = (1 / 100, 1 / 50, 1 / 25, 1 / 12, 1 / 6)
+_STATICS = (0, 1 / 200, 1 / 100, 1 / 50, 1 / 25)
+_ROUGHEST = Prior(_DOWNWARD[-1], _SIDEWAYS[-1], 0)
 
 
 class Picks(NamedTuple):
@@ -109,8 +118,9 @@ def invert(
     """The most probable model at `x`, from `picks` at rising `places`, with its standard errors."""
     depth = float(np.average(np.exp(picks.log_velocity) * picks.time / 2, weights=picks.precision))
     nodes, gathered = _at_nodes(picks, places, depth)
-    picked = gathered.log_velocity[gathered.precision > 0]
-    bounds = (picked.min() - np.log(2), picked.max() + np.log(2)) if limits is None else tuple(np.log(limits))
+    picked = np.exp(gathered.log_velocity[gathered.precision > 0])
+    rock = FASTEST_ROCK if picked.max() < FASTEST_ROCK else np.inf
+    bounds = tuple(np.log((picked.min() / 2, min(2 * picked.max(), rock)) if limits is None else limits))
     problem = _Problem(
         gathered, layer_edges(end), np.ptp(nodes) / max(nodes.size - 1, 1) / depth or 1, bounds
     )
@@ -121,9 +131,16 @@ def invert(
     model = problem.settle(
         model, prior._replace(downward=prior.downward / smoothing, sideways=prior.sideways / smoothing)
     )
+    if limits is None and (held := model[(model <= bounds[0]) | (model >= bounds[1])]).size:
+        warn(
+            f"the picks ask for an interval velocity beyond {np.exp(held[0]):.4g} m/s, where it was held. "
+            "Some may be on multiples, dips or noise. If they are right, pass limits=(lowest, highest)."
+        )
 
     # A smooth model is no surer for being smooth: the errors allow for all that the picks cannot rule out.
     covariance = problem.system(problem.linearised(model, roughest.statics), roughest).covariances()
+    unseen = _below_picks(gathered, problem.edges)
+    covariance += np.minimum(unseen[:, np.newaxis], unseen[..., np.newaxis])
     share = np.tril(np.ones((LAYERS, LAYERS))) * (np.exp(model) * np.diff(problem.edges) / 2)[:, np.newaxis]
     at_nodes = model, np.einsum("nii->ni", covariance), (share @ covariance * share).sum(axis=2)
     log_velocity, variance, base_variance = (
@@ -134,11 +151,21 @@ def invert(
     return Layers(log_velocity, np.sqrt(variance + beyond), np.sqrt(base_variance + beyond * bases**2))
 
 
+def _below_picks(picks: Picks, edges: np.ndarray) -> np.ndarray:
+    """The variance that each layer gains by lying below every useful pick near it.
+
+    The picks judged how velocity changes above them, and say nothing of how it changes below.
+    """
+    useful = np.where(picks.precision * UNCONSTRAINED**2 > 1, picks.time, edges[1]).max(axis=1)
+    deepest = maximum_filter1d(useful, _NODES_PER_DEPTH + 1)[:, np.newaxis]
+    return UNSEEN_DRIFT**2 * np.log(np.maximum((edges[1:] + edges[:-1]) / 2 / deepest, 1))
+
+
 def _at_nodes(picks: Picks, places: np.ndarray, depth: float) -> tuple[np.ndarray, Picks]:
     """Even nodes, and the picks near each as one. Many columns within half a spread count as one column."""
     gaps = np.diff(places)
     spacing = max(depth / _NODES_PER_DEPTH, np.median(gaps) / _NODES_PER_DEPTH if gaps.size else 0)
-    nodes = np.linspace(places[0], places[-1], 1 + int(np.ceil(np.ptp(places) / spacing)))
+    nodes = np.linspace(places[0], places[-1], min(1 + int(np.ceil(np.ptp(places) / spacing)), _MOST_NODES))
     widths = np.gradient(places) if gaps.size else np.inf
     share = np.minimum(widths / min(_SHARED_ALONG * depth, np.sum(widths)), 1) if gaps.size else np.ones(1)
     weight = picks.precision * share[:, np.newaxis]
@@ -196,7 +223,7 @@ class _Problem:
     edges: np.ndarray
     spacing: float
     """Between nodes, in depths."""
-    bounds: tuple[float, ...]
+    bounds: tuple[float, float]
 
     def __post_init__(self) -> None:
         steps = np.diff(np.log(self.edges[1:] + self.edges[:-1]))
@@ -256,7 +283,7 @@ class _Problem:
         count = len(model)
         in_time = scipy.linalg.eigvalsh(self.roughness, self.shared)
         along = 2 - 2 * np.cos(np.pi * np.arange(count) / count)
-        linear = {statics: self.linearised(model, statics) for statics in _CANDIDATES.statics}
+        linear = {statics: self.linearised(model, statics) for statics in _STATICS}
 
         def log_evidence(prior: Prior) -> float:
             data, (down, side) = linear[prior.statics], self._weights(prior)
@@ -265,10 +292,10 @@ class _Problem:
             fit = np.vdot(data.right, chain.solve(data.right)) - data.constant
             return float(np.log(modes).sum() - chain.log_determinant + fit)
 
-        best = max((_ROUGHEST._replace(downward=each) for each in _CANDIDATES.downward), key=log_evidence)
+        best = max((_ROUGHEST._replace(downward=each) for each in _DOWNWARD), key=log_evidence)
         if count == 1:
-            return best, best._replace(sideways=SMOOTHEST.sideways)
-        lateral = itertools.product([best.downward], _CANDIDATES.sideways, _CANDIDATES.statics)
+            return best, best._replace(sideways=_SIDEWAYS[0])
+        lateral = itertools.product([best.downward], _SIDEWAYS, _STATICS)
         evidence = {prior: log_evidence(prior) for prior in itertools.starmap(Prior, lateral)}
         plausible = [prior for prior, value in evidence.items() if value > max(evidence.values()) - _STRONG]
         smoothest = min(plausible, key=lambda prior: (prior.sideways, -evidence[prior]))

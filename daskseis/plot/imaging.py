@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments, matching
 from daskseis.errors import DaskseisError
-from daskseis.imaging.dix import ERROR, UNCONSTRAINED
+from daskseis.imaging.dix import ERROR
+from daskseis.imaging.dix_inversion import UNCONSTRAINED
 from daskseis.imaging.gathers import per_trace, standard_gathers
 from daskseis.plot import canvas
 

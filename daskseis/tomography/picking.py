@@ -12,7 +12,7 @@ import xarray as xr
 
 from daskseis import arguments, matching, survey
 from daskseis.errors import DaskseisError, warn
-from daskseis.imaging.dix import FASTEST_ROCK
+from daskseis.imaging.dix_inversion import FASTEST_ROCK
 from daskseis.kernels import signals
 from daskseis.tomography.kernels import crs_search
 
@@ -63,7 +63,7 @@ def pick_events(
         A pick is an outlier unless the event goes on in half of the six nearest bins, with a stacking
         velocity within this share of its own.
     max_velocity
-        The highest stacking velocity, with the effect of dip taken out, in m/s. By default it is 7,500, which
+        The highest stacking velocity, with the effect of dip taken out, in m/s. By default it is 7,000, which
         hardly any rock exceeds; there is none for a `v0` above half of that. Whatever it is, an event whose
         moveout is under a sixteenth of a period is left out, since that puts no upper bound on its velocity.
 

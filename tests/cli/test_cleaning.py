@@ -74,7 +74,12 @@ def test_stored_statics_are_matched_by_number_and_lead_to_their_datum(survey, tm
     assert (found.receiver_z == -90).all()
     with pytest.raises(click.UsageError, match="Drop --datum"):
         Cleaning(statics=tmp_path / "s.nc", datum=90, replacement_velocity=2000).apply(survey)
-    for moved in (found, ds.elevation_statics(survey, datum=90, velocity=2000)):
+    ds.write_segy(found, tmp_path / "moved.sgy")
+    for moved in (
+        found,
+        ds.open_survey(tmp_path / "moved.sgy"),
+        ds.elevation_statics(survey, datum=90, velocity=2000),
+    ):
         with pytest.raises(ds.DaskseisError, match="a second time"):
             apply_statics(moved, statics)
 

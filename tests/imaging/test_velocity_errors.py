@@ -92,6 +92,8 @@ def test_bounds_hold_and_the_other_layers_make_up_for_them():
     model = ds.interval_velocity(field(RMS, 0.01), z=Z, limits=(1500, 3300))
     assert model.max() <= 3300.01
     assert model.sel(z=900) > SPEEDS[2]
+    with pytest.warns(DaskseisWarning, match="beyond 7000 m/s"):
+        assert ds.interval_velocity(field(RMS * [1, 1, 1, 2.2], 0.002), z=Z).max() <= 7000.01
 
 
 def test_the_chain_equals_a_dense_inverse():

@@ -115,7 +115,7 @@ def command(
         io.save(model, model_path, overwrite=True)
         panels.append((draw.velocity_field, model))  # type: ignore[arg-type]
     figure, axes = plt.subplots(
-        len(panels), figsize=(11, 5.5 * len(panels)), layout="constrained", squeeze=False
+        len(panels), figsize=(11, 5 * len(panels)), layout="constrained", squeeze=False
     )
     for (panel, array), ax in zip(panels, axes[:, 0], strict=True):
         panel(array, ax)
@@ -128,7 +128,8 @@ def command(
 
 def _describe(model: Any) -> str:
     """What the picks say of an inverted model, and how deep."""
-    from daskseis.imaging.dix import ERROR, UNCONSTRAINED
+    from daskseis.imaging.dix import ERROR
+    from daskseis.imaging.dix_inversion import UNCONSTRAINED
 
     known = (model[ERROR] < UNCONSTRAINED * model).mean("x") > 0.5
     if not known.any():

@@ -113,6 +113,8 @@ def _all_statics(records: Any, moved: Any, residual: Any) -> Any:
     """What leads from the `records` as they were opened to the traces that were stacked."""
     import xarray as xr
 
+    from daskseis.survey import SOURCE
+
     traces = records["live"].reset_coords(drop=True)
     total = xr.zeros_like(traces, float)
     for sign, survey in ((1, moved), (-1, records)):
@@ -124,6 +126,7 @@ def _all_statics(records: Any, moved: Any, residual: Any) -> Any:
         statics = residual.reindex(shot=traces["shot"], receiver=traces["receiver"])
         statics = statics.assign(statics.fillna(0).data_vars).rename(static="residual_static")
         total = total + statics["residual_static"].variable
+    statics = statics.assign_coords({name: records[name].variable for name in SOURCE})
     statics["static"] = total.drop_attrs().assign_attrs(long_name="static", units="s")
     if not all(moved[name].variable.equals(records[name].variable) for name in ("source_z", "receiver_z")):
         statics.attrs["datum"] = 0 - float(moved["source_z"].values[0])

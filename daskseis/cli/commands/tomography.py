@@ -27,7 +27,7 @@ _POSITIVE.name = "number"
 @click.option("--midpoint-aperture", type=_POSITIVE, help="For the CRS stack, m.  [default: a Fresnel zone]")
 @click.option("--offset-aperture", type=_POSITIVE, help="For the CRS stack, m.  [default: 1.2 v0 time]")
 @click.option("--min-velocity", type=_POSITIVE, help="Lowest stacking velocity, m/s.  [default: 0.7 v0]")
-@click.option("--max-velocity", type=_POSITIVE, help="Of a pick, dip aside, m/s.  [default: 7500]")
+@click.option("--max-velocity", type=_POSITIVE, help="Of a pick, dip aside, m/s.  [default: 7000]")
 @click.option("--min-coherence", type=click.FloatRange(0, 1), help="For a pick.  [default: from the noise]")
 @click.option("--cell-size", type=_POSITIVE, help="Of the finest splines, m.  [default: 1/14 of the depth]")
 @click.option(
