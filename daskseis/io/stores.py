@@ -45,11 +45,13 @@ def save(result: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, ove
 
     Examples
     --------
+    >>> import xarray as xr
+    >>> import daskseis as ds
     >>> import tempfile
     >>> power = xr.DataArray([1.0, 4.0], coords={"x": [0, 10]}, name="power")
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save(power, f"{folder}/power.zarr")
-    ...     load(f"{folder}/power.zarr").identical(power)
+    ...     ds.save(power, f"{folder}/power.zarr")
+    ...     ds.load(f"{folder}/power.zarr").identical(power)
     True
     """
     overwrite = arguments.flag("overwrite", overwrite)
