@@ -12,8 +12,8 @@ import numpy as np
 import scipy.fft
 
 from daskseis.kernels import simd
-from daskseis.kernels.jit import inner, kernel
-from daskseis.kernels.simd import LANES, WINDOW
+from daskseis.kernels.jit import inner
+from daskseis.kernels.simd import WINDOW
 
 PAD = 2
 """Zeros before and after each prepared row. Time t lies at position ``PAD + (t - t0) * oversample / dt``."""
@@ -57,14 +57,6 @@ def prepare(
             np.fft.irfft(padded[:size], fine.shape[1], out=fine[:size])
             rows[first : first + size, part, PAD:-PAD] = fine[:size, :kept]
     return rows.reshape(*samples.shape[:-1], *rows.shape[1:])
-
-
-@kernel
-def aligned(size: int) -> np.ndarray:
-    """`aligned.zeros` inside a kernel, where it takes a second to compile."""
-    room = np.zeros(size + LANES, np.float32)
-    skip = np.int64((64 - room.ctypes.data % 64) % 64) // 4
-    return room[skip : skip + size]
 
 
 @inner

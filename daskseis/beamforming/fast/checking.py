@@ -17,7 +17,8 @@ from daskseis.beamforming.kernels import probes
 from daskseis.beamforming.steering import Uniform
 from daskseis.kernels.simd import LANES
 
-_MOST_TILES, _TILE_POINTS = 64, 256
+_USUAL_TILES, _FEWEST_POINTS, _USUAL_POINTS = 64, 256, 1024
+"""Tiles have about the usual points, but a small box still gets many of them."""
 _SAFETY = 3
 """A tile's greatest error over the greatest at its probes. Gaussian errors peak at 4.7 standard deviations
 of their real part among 100,000 cells, and sixteen probes typically show 2."""
@@ -131,7 +132,7 @@ def _largest(picture: np.ndarray) -> tuple[float, tuple[np.intp, ...]]:
 
 def _tiles(box: Box) -> list[Box]:
     """The parts of a box that pass or fail by themselves."""
-    found, most = [box], min(_MOST_TILES, box.points // _TILE_POINTS)
+    found, most = [box], np.clip(_USUAL_TILES, box.points // _USUAL_POINTS, box.points // _FEWEST_POINTS)
     while 2 * len(found) <= most:
         finer = [part for tile in found for part in tile.parts()]
         if not len(found) < len(finer) <= most:

@@ -47,28 +47,40 @@ def _merged(node: Node, given: Layout, spectra: _Recorded | np.ndarray) -> np.nd
     sources, receivers = node.merges
     frequencies, window = given.window.frequencies, node.layout.window
     by_source, by_receiver = (turned(merge.shifts, frequencies) for merge in node.merges)
-    weights = receivers.matrix()
-    gathers = np.empty((len(given.sources), len(weights), frequencies.size), np.complex64)
-    if isinstance(spectra, _Recorded):
-        known = np.arange(0)
-        for gather, shift, (first, end) in zip(
-            gathers, by_source, itertools.pairwise(spectra.shots), strict=True
-        ):
-            if not np.array_equal(known, spectra.receivers[first:end]):
-                known = spectra.receivers[first:end]
-                turns, columns = by_receiver[known], weights[:, known]
-            np.matmul(columns, _floats(spectra.values[first:end] * turns), out=_floats(gather))
-            gather *= shift
-    else:
-        step = max(1, _CACHED // spectra[0].size)
+    gathers = np.empty((len(given.sources), len(receivers.result), frequencies.size), np.complex64)
+    for rows, columns, weights in receivers.blocks():
+        if isinstance(spectra, _Recorded):
+            _mix_recorded(gathers[:, rows], spectra, columns, weights, by_receiver)
+            continue
+        step = max(1, _CACHED // by_receiver[columns].size)
         for some in (slice(first, first + step) for first in range(0, len(gathers), step)):
-            np.matmul(weights, _floats(spectra[some] * by_receiver), out=_floats(gathers[some]))
-            gathers[some] *= by_source[some, np.newaxis]
-    merged = (sources.matrix() @ _floats(gathers).reshape(len(gathers), -1)).view(np.complex64)
+            np.matmul(
+                weights,
+                _floats(spectra[some, columns] * by_receiver[columns]),
+                out=_floats(gathers[some, rows]),
+            )
+    gathers *= by_source[:, np.newaxis]
+    merged = np.empty((len(sources.result), gathers[0].size), np.complex64)
+    for rows, columns, weights in sources.blocks():
+        np.matmul(weights, _floats(gathers).reshape(len(gathers), -1)[columns], out=_floats(merged[rows]))
     del gathers
     if window.weights is not None:
         merged = merged.reshape(-1, frequencies.size) @ window.weights
-    return merged.reshape(len(sources.result), len(weights), -1)
+    return merged.reshape(len(sources.result), len(receivers.result), -1)
+
+
+def _mix_recorded(
+    out: np.ndarray, spectra: _Recorded, columns: slice, weights: np.ndarray, turns: np.ndarray
+) -> None:
+    """Fill `out` (shot, result, frequency) from each shot's traces at the receivers in `columns`."""
+    known = np.arange(0)
+    for gather, (first, end) in zip(out, itertools.pairwise(spectra.shots), strict=True):
+        if not np.array_equal(known, spectra.receivers[first:end]):
+            known = spectra.receivers[first:end]
+            inside = (known >= columns.start) & (known < columns.stop)
+            members = slice(None) if inside.all() else np.flatnonzero(inside)
+            own_turns, own_weights = turns[known[members]], weights[:, known[members] - columns.start]
+        np.matmul(own_weights, _floats(spectra.values[first:end][members] * own_turns), out=_floats(gather))
 
 
 def _floats(values: np.ndarray) -> np.ndarray:

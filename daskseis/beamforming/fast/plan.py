@@ -19,7 +19,7 @@ from daskseis.kernels.summation import PAD
 _NANOSECOND = 1e-9
 # Rough times on one core: a real multiply-add in a matrix product; a complex product in a pass over memory;
 # a row of a velocity table; fitting one station; and what any box costs in Python.
-_PRODUCT, _PASS, _TABLE_ROW, _FIT, _BOX = np.array([1 / 32, 2, 12, 25_000, 1_500_000]) * _NANOSECOND
+_PRODUCT, _PASS, _TABLE_ROW, _FIT, _BOX = np.array([1 / 32, 2, 12, 18_000, 1_500_000]) * _NANOSECOND
 _VISIT = 500 * _NANOSECOND
 """What a trace costs in any box that it is summed over."""
 _MOST_WEIGHTS = 2**24
@@ -165,15 +165,13 @@ class _Planner:
         sources = replace(sources, shifts=sources.shifts + middle, result=centred)
         window = given.window.narrowed(late - middle, self.fitter.tolerance / _FINER_IN_TIME)
         merged = Layout(centred, receivers.result, window, len(centred) * len(receivers.result))
-        return (sources, receivers), merged, self._merging(given, merged)
+        return (sources, receivers), merged, self._merging(given, merged, sources, receivers)
 
-    def _merging(self, given: Layout, merged: Layout) -> float:
+    def _merging(self, given: Layout, merged: Layout, by_source: Merge, by_receiver: Merge) -> float:
         shots, receivers = len(given.sources), len(merged.receivers)
-        if max(receivers * len(given.receivers), shots * len(merged.sources)) > _MOST_WEIGHTS:
-            return np.inf
-        if shots * receivers > 2 * given.traces:  # They would take more memory than the spectra they replace.
-            return np.inf
-        products = 2 * (given.traces * receivers + shots * merged.traces)
+        if max(by_source.size, by_receiver.size) > _MOST_WEIGHTS or shots * receivers > 2 * given.traces:
+            return np.inf  # They would take much more memory than the spectra that they replace.
+        products = 2 * (by_receiver.size * given.traces / len(given.receivers) + by_source.size * receivers)
         if merged.window.weights is not None:
             products += 4 * merged.traces * merged.window.frequencies.size
         return given.window.frequencies.size * (

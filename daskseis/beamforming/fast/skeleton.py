@@ -25,6 +25,8 @@ _SHARES = np.random.default_rng(0).random((5, _LEAST_SAMPLES + 2 * GROUP))
 """Where stations are compared: velocity, x, y, z and frequency. Fixed, so that a sum can be repeated."""
 _SHARES[:4, :_AT_CORNERS] = np.tile(np.indices((2, 2, 2, 2)).reshape(4, -1), _AT_CORNERS // 16)
 _SHARES[4, :_AT_CORNERS] = (_SHARES[4, :_AT_CORNERS] + 4 + np.arange(_AT_CORNERS) // 16) / 8
+_SINGLE = 16 * np.sqrt(np.finfo(np.float32).eps)
+"""Tolerances whose squares stand well clear of the rounding in float32 correlations."""
 _CHEBYSHEV = (1 + np.sqrt(3) / 2 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)) / 2
 
 
@@ -52,8 +54,26 @@ class Merge:
     """The stations that go on as they are. Any others are dropped."""
     result: Stations
 
-    def matrix(self) -> np.ndarray:
-        """The weights (result, station)."""
+    @property
+    def _is_diagonal(self) -> bool:
+        return len(self.passes) == 1 and self.free.size == self.shifts.size
+
+    @property
+    def size(self) -> int:
+        """How many weights the `blocks` hold."""
+        whole = len(self.result) * self.shifts.size
+        return sum(block.size for block in self.passes[0]) if self._is_diagonal else whole
+
+    def blocks(self) -> list[tuple[slice, slice, np.ndarray]]:
+        """The weights (result, station), as rows, columns and values. All others are zero."""
+        blocks = self.passes[0] if self._is_diagonal else [self._matrix()]
+        ends = np.cumsum([block.shape for block in blocks], axis=0).tolist()
+        return [
+            (slice(row - block.shape[0], row), slice(column - block.shape[1], column), block)
+            for (row, column), block in zip(ends, blocks, strict=True)
+        ]
+
+    def _matrix(self) -> np.ndarray:
         mixed = len(self.result) - self.alone.size
         product = np.eye(mixed, dtype=np.float32)
         for blocks in reversed(self.passes):
@@ -72,12 +92,16 @@ def pick(correlations: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.nda
 
     `correlations` has ones on its diagonal. Its upper triangle alone is read, and it is overwritten.
     """
-    factor, pivots, rank, _ = lapack.dpstrf(correlations, tol=tolerance**2, overwrite_a=True)
+    factor, pivots, rank, _ = lapack.get_lapack_funcs("pstrf", [correlations])(
+        correlations, tol=tolerance**2, overwrite_a=True
+    )
     pivots -= 1
     weights = np.zeros((rank, pivots.size), np.float32)
     weights[np.arange(rank), pivots[:rank]] = 1
     if rank < pivots.size:
-        weights[:, pivots[rank:]] = blas.dtrsm(1, factor[:rank, :rank], factor[:rank, rank:])
+        weights[:, pivots[rank:]] = blas.get_blas_funcs("trsm", [factor])(
+            1, factor[:rank, :rank], factor[:rank, rank:]
+        )
     order = np.argsort(pivots[:rank])
     return pivots[order], weights[order]
 
@@ -138,11 +162,14 @@ class Fitter:
         phases = _distances(positions, points)
         phases *= (omega / speeds).astype(np.float32)
         phases -= np.outer(delays.astype(np.float32), omega.astype(np.float32))
-        waves = np.empty((len(positions), 2, count))
-        gains = gains / np.linalg.norm(gains)
-        np.multiply(np.cos(phases), gains, out=waves[:, 0])
-        np.multiply(np.sin(phases), gains, out=waves[:, 1])
-        return pick(blas.dsyrk(1, waves.reshape(len(positions), -1).T, trans=True), self.tolerance)
+        waves = np.empty((len(positions), 2, count), np.float32)
+        np.cos(phases, out=waves[:, 0])
+        np.sin(phases, out=waves[:, 1])
+        waves *= (gains / np.linalg.norm(gains)).astype(np.float32)
+        waves = waves.reshape(len(positions), -1).astype(
+            "f4" if self.tolerance > _SINGLE else "f8", copy=False
+        )
+        return pick(blas.get_blas_funcs("syrk", [waves])(1, waves.T, trans=True), self.tolerance)
 
 
 def _distances(stations: np.ndarray, points: np.ndarray) -> np.ndarray:
