@@ -27,6 +27,7 @@ _AROUND_ARRIVAL, _AROUND_FOCUS = (0.9, 1.2), (0.8, 1.26)
 """Rock is mostly faster at depth than where a first arrival runs. One focus may be off either way."""
 _POSSIBLE = {"radar": (LIGHT / 9, LIGHT), "elastic": (1200, 7500)}
 """From water to air; and from under the speed of sound in water to that in the fastest rock or metal."""
+_FEW_SAMPLES = 2**18
 
 
 @dataclass(frozen=True)
@@ -157,6 +158,9 @@ def _grid(prepared: Prepared, asked: Asked, velocity: np.ndarray) -> dict[str, n
     spans = grids.extent(prepared.records, float(velocity.min()))
     if ("y" in given) != ("y" in spans) and ("x" in given) != ("y" in given):
         raise DaskseisError("a 3-D grid needs both x and y (--x and --y), in survey coordinates.")
+    if (start := float(prepared.records["time"][0])) > 0:  # A record that starts late misses what is shallow.
+        (top, bottom), width = spans["z"], np.ptp(spans["x"])
+        spans["z"] = (min(top + np.sqrt(max((velocity.min() * start / 2) ** 2 - width**2 / 4, 0)), (top + bottom) / 2), bottom)
     step = grids.round_step(velocity.min() * prepared.period / _CELLS_PER_WAVELENGTH, np.less_equal)
     axes = {name: grids.covering(*spans[name], step) for name in spans} | given
     return {name: axes[name] for name in "xyz" if name in axes}
@@ -165,10 +169,16 @@ def _grid(prepared: Prepared, asked: Asked, velocity: np.ndarray) -> dict[str, n
 def _best_focus(prepared: Prepared, asked: Asked) -> float:
     """The velocity, of all that are possible, that gathers the power into the fewest cells."""
     low, high = _POSSIBLE["radar" if prepared.kind == "radar" else "elastic"]
-    records = some_shots(prepared.records) if prepared.kind == "shots" else prepared.records
+    section = prepared.records.sizes["receiver"] == 1
+    records = prepared.records if section else some_shots(prepared.records, _FEW_SAMPLES)
     trials, heights = np.geomspace(low, high, int(np.log(high / low) / (4 * _STEP))), []
     for velocity in trials[:, np.newaxis]:
         grid = _grid(prepared, Asked(x=asked.x, y=asked.y), velocity)
-        power = Sweep(velocity, grid, prepared.period, asked.beam).scan(records).values.astype(np.float64)
+        # Reflectors focus at the right velocity too, except on a section, where they only hide the points.
+        if section:
+            power = Sweep(velocity, grid, prepared.period, asked.beam).scan(records).values
+        else:
+            power = beam_power(records, velocity=velocity, **{name: axis[::2] for name, axis in grid.items()}).values
+        power = power.astype(np.float64)
         heights.append(np.mean(power**2) / (np.mean(power) ** 2 or 1))
     return float(trials[np.argmax(heights)])

@@ -60,6 +60,8 @@ def _split(image: np.ndarray, steps: tuple[float, float], wavelength: float, ray
         response = np.cos(np.pi / 2 * np.clip(angle - sector, -1, 1)).astype(np.float32) ** 2
         part = scipy.fft.ifft2(spectrum * response, overwrite_x=True)[inner]
         power, mask = part.real**2 + part.imag**2, np.zeros(image.shape, bool)
+        if not (power > least).any():
+            continue
         for dip in rays + (sector + np.array([-0.5, 0, 0.5])) * np.pi / _SECTORS:
             span = SHORTEST * cells * (np.cos(dip), -np.sin(dip))
             kept = _along(np.minimum, power, span)
