@@ -130,7 +130,8 @@ class _Search:
         """The peaks among `cells` that could be significant, with the noise around each."""
         sides = peaks.flanks(power, cells)
         width, height = peaks.widths(sides, power.shape), power[*cells.T].astype(np.float64)
-        hopeful = height > self.noise.least_contrast(self.threshold) * peaks.rough_level(power, cells, width)
+        rough = peaks.at_best(power, cells, width)
+        hopeful = self.noise.significance(rough, height, rough["level"]) >= self.threshold
         kept = ~(sides < 0).any(axis=(1, 2)) & (hopeful | (height >= bright))
         found = {"cells": cells[kept], "sides": sides[kept], "power": height[kept]}
         found |= peaks.surroundings(power, cells[kept], width[kept])

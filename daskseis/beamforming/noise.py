@@ -14,8 +14,6 @@ from daskseis.beamforming.kernels.peaks import HIGH, LOW
 
 _LEVEL = -np.log1p(-LOW)
 """The measured quantile of an exponential distribution of mean one."""
-_FEWEST_TRIALS = 500
-"""Even a small map has about this many separate chances for a peak."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +33,6 @@ class Noise:
         """The model for a scan, from its size and attributes."""
         shape = scan.attrs.get("beams_averaged", 1) + np.log(scan.attrs.get("velocities", 1))
         return cls(scan.size, float(shape), scan.attrs.get("measure") == "semblance")
-
-    def least_contrast(self, threshold: float) -> float:
-        """A peak that is not this many times above the noise level is far from significant."""
-        most = max(threshold, 0) * np.log(10) + np.log(min(self.cells, _FEWEST_TRIALS))
-        return float(1 if self.semblance else 0.5 * most / _LEVEL / self.shape)
 
     def significance(
         self, peaks: pd.DataFrame | dict[str, np.ndarray], power: ArrayLike, level: ArrayLike

@@ -12,7 +12,7 @@ from daskseis import geometry
 from daskseis.finding.traces import Traces, some_shots
 from daskseis.kernels import signals
 from daskseis.refraction import picking
-from daskseis.refraction.breaks import break_coordinates
+from daskseis.refraction.tables import break_coordinates
 from daskseis.survey import sampling
 
 LIGHT = 299_792_458

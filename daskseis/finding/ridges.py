@@ -14,6 +14,8 @@ from daskseis.kernels import signals
 
 _JOINED = 1 / 3
 """Peaks are one body's if the power between them stays above this share of the weaker one's."""
+_CORE = 0.5
+"""A lobe's centroid is that of its part above this share of its top, which leaves out its uneven wings."""
 _FARTHEST = 6
 """Wavelengths. Beyond, a body's image at another velocity is too faint to be joined to anything."""
 
@@ -73,14 +75,22 @@ class Ridges:
                 rows.append([*centre, np.nan])
                 continue
             # The centroid of the lobe is steadier than its top, which a body's faces split in two.
-            weight = np.maximum(lobe - lobe.max() / 4, 0)
-            places = np.meshgrid(
-                *(part[axis].values[inside] for axis, inside in zip(AXES, near, strict=True)), indexing="ij"
-            )
-            rows.append(
-                [*(np.average(each, weights=weight) for each in places), np.average(lobe, weights=weight)]
-            )
+            weight = np.maximum(lobe - _CORE * lobe.max(), 0)
+            axes = [part[axis].values[inside] for axis, inside in zip(AXES, near, strict=True)]
+            centroid = [np.average(each, weights=weight) for each in np.meshgrid(*axes, indexing="ij")]
+            rows.append([*centroid, _height(lobe)])
         return pd.DataFrame(rows, pd.Index(speeds, name="velocity"), [*AXES, "power"])
+
+
+def _height(lobe: np.ndarray) -> float:
+    """The top of a lobe, between its cells, if it is a Gaussian along each axis."""
+    top, rise = np.unravel_index(lobe.argmax(), lobe.shape), 0.0
+    for axis, at in enumerate(top):
+        line = lobe[*top[:axis], :, *top[axis + 1 :]]
+        if 0 < at < line.size - 1 and line[at - 1 : at + 2].all():
+            before, middle, after = np.log(line[at - 1 : at + 2])
+            rise += (after - before) * float(signals.parabolic_peak(before, middle, after)) / 4
+    return float(lobe.max() * np.exp(rise))
 
 
 def summit(ridge: pd.DataFrame, start: float) -> np.ndarray:

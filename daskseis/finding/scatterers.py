@@ -43,7 +43,7 @@ class Findings:
     scan
         Beam power with the reflectors turned down, ``(velocity, x, [y], z)``.
     reflector_image
-        The power of the reflectors at the host's velocity; None if the beams had no sign to tell dips by.
+        The power of the reflectors at the host's velocity; None if the beams had no phase to tell dips by.
     records
         The records as they were swept; lazy if the survey is.
     statics
@@ -137,6 +137,7 @@ def find_scatterers(
     >>> found.targets[["x", "z"]].round(-1).values
     array([[480., 300.]])
     """
+    edit, focus = arguments.flag("edit", edit), arguments.flag("focus", focus)
     band, mute, agc = (None if each is True else each for each in (band, mute, agc))
     beam = {"aperture": receiver_aperture, "measure": measure, "shots": shots, "max_error": max_error or None}
     return find(
@@ -169,7 +170,7 @@ def find(
         seeds = vetted.targets
     focused = _focused(prepared, pilot, seeds, sweep, asked, choices)
     if keep is not None:
-        scan = keep(sweep.scan(focused.records.chunk()))
+        scan = keep(sweep.scan(focused.records))
     elif scan is None or focused is not prepared or pilot.records.shape != survey.shape:
         scan = sweep.scan(focused.records).compute()
 
@@ -182,7 +183,7 @@ def find(
         )
     targets = detection.listed(vetted.targets, scan)
     host = _host_velocity(targets, sweep, prepared)
-    image = sweep.reflectors(focused.records, host).compute() if sweep.signed else None
+    image = sweep.reflectors(focused.records, host).compute() if sweep.coherent else None
     lines = reflectors.none()
     if image is not None:
         lines = reflectors.listed(image, scan.sel(velocity=host, method="nearest"), host * sweep.period)
@@ -194,7 +195,7 @@ def find(
 
 def _trial(pilot: Prepared, sweep: Sweep) -> tuple[xr.DataArray, Vetted]:
     """A first sweep, on the current cluster if there is one."""
-    scan = sweep.scan(pilot.records.chunk()).compute()
+    scan = sweep.scan(pilot.records).compute()
     with warnings.catch_warnings(action="ignore"):
         return scan, vet(scan, pilot, sweep, _SEEDS)
 
@@ -203,7 +204,7 @@ def _focused(
     prepared: Prepared, pilot: Prepared, seeds: pd.DataFrame, sweep: Sweep, asked: Asked, choices: Choices
 ) -> Prepared:
     reasons = {
-        "as asked": not arguments.flag("focus", asked.focus),
+        "as asked": not asked.focus,
         "there are no statics to mend": prepared.statics is None,
         "one shot cannot check another": pilot.records.sizes["shot"] < 2,
         "there is no peak to focus on": seeds.empty,

@@ -9,15 +9,14 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments
-from daskseis.beamforming import beam_power, grids, measures
-from daskseis.beamforming.summed import Summed
+from daskseis.beamforming import beam_power, grids, tasks
 from daskseis.errors import DaskseisError
 from daskseis.finding.arrivals import LIGHT
 from daskseis.finding.choices import Asked, Choices
 from daskseis.finding.kernels import dips
 from daskseis.finding.preparing import Prepared
 from daskseis.finding.traces import some_shots
-from daskseis.graphs import blocks
+from daskseis.graphs import blocks, notes
 
 _CELLS_PER_WAVELENGTH = 8
 """An image holds two cycles to the wavelength, so this samples twice the dominant frequency."""
@@ -40,25 +39,25 @@ class Sweep:
     beam: dict[str, Any]
 
     @property
-    def signed(self) -> bool:
-        """Whether the beams have a sign, without which dips cannot be told apart."""
+    def coherent(self) -> bool:
+        """Whether the beams keep their phase, without which dips cannot be told apart."""
         plain = (
             self.beam.get("measure", "power") == "power" and self.beam.get("shots", "coherent") == "coherent"
         )
         return plain and min(self.grid["x"].size, self.grid["z"].size) > 1
 
     def scan(self, records: xr.DataArray) -> xr.DataArray:
-        """Beam power without reflectors; lazy if the records are."""
-        if not self.signed:
-            return beam_power(records, velocity=self.velocity, **self.grid, **self.beam)
-        return self._split(records, 0)
+        """Beam power without reflectors, still lazy."""
+        if not self.coherent:
+            return beam_power(records.chunk(), velocity=self.velocity, **self.grid, **self.beam)
+        return self._split(records, False)
 
     def reflectors(self, records: xr.DataArray, velocity: float) -> xr.DataArray:
         """The power of the reflectors alone, at one velocity."""
-        return replace(self, velocity=np.array([velocity]))._split(records, 1).isel(velocity=0)
+        return replace(self, velocity=np.array([velocity]))._split(records, True).isel(velocity=0)
 
-    def _split(self, records: xr.DataArray, part: int) -> xr.DataArray:
-        # A signed image must sample its wavelet, and fade out beyond the grid. So more is swept than is kept.
+    def _split(self, records: xr.DataArray, reflectors: bool) -> xr.DataArray:
+        # The image must sample its wavelet, and fade out beyond the grid. So more is swept than is kept.
         wavelengths, fine, kept = self.velocity * self.period, dict(self.grid), {}
         for name in "xz":
             axis = self.grid[name]
@@ -67,46 +66,35 @@ class Sweep:
             margin, count = int(wavelengths.max() / step), (axis.size - 1) * every + 1
             fine[name] = axis[0] + step * np.arange(-margin, count + margin)
             kept[name] = slice(margin, margin + count, every)
-        image = beam_power(records, velocity=self.velocity, **fine, **self.beam | {"measure": "amplitude"})
+        scan = beam_power(records.chunk(), velocity=self.velocity, **fine, **self.beam)
+        (beam,) = (each for each in notes.find(scan, tasks.Beam) if each.name == scan.data.name)
+        sums = beam.sums(np.arange(records.sizes["shot"]), np.arange(self.velocity.size))
         power = blocks.map_blocks(
-            _part,
-            image.dims,
-            image.variable,
-            image["velocity"].variable.to_base_variable(),
+            _power,
+            tasks.GRID,
+            xr.Variable(("part", *tasks.GRID), sums),
+            xr.Variable("velocity", wavelengths),
             name="split_by_dip",
             whole=["x", "z"],
             steps=tuple(float(fine[name][1] - fine[name][0]) for name in "xz"),
-            period=self.period,
-            rays=_rays(image),
-            part=part,
+            reflectors=reflectors,
         )
-        result = (
-            image.copy(data=power).assign_attrs(measures.describe(records, "power", "beam")).rename("power")
-        )
-        result.attrs["history"] += f"\nsplit_by_dip(keep={('bodies', 'reflectors')[part]!r})"
+        result = scan.copy(data=power if "y" in scan.dims else power[:, :, 0])
+        result.attrs["history"] += f"\nsplit_by_dip(reflectors={reflectors})"
         return result.isel(kept).assign_coords(
             {name: result[name][kept[name]].copy(data=self.grid[name]) for name in "xz"}
         )
 
 
-def _part(image: np.ndarray, velocity: np.ndarray, *, period: float, part: int, **options: Any) -> np.ndarray:
-    maps = np.moveaxis(image, 1, -2)
-    parts = [
-        dips.split(each, wavelength=speed * period, **options)[part]
-        for each, speed in zip(maps, velocity, strict=True)
-    ]
-    return np.moveaxis(np.array(parts), -2, 1)
-
-
-def _rays(image: xr.DataArray) -> float:
-    """The angle from z towards x of the line along which most rays reach the grid."""
-    summed = Summed.of(image)
-    assert summed is not None
-    x, z = (np.quantile(image[name].values, [1 / 4, 1 / 2, 3 / 4]) for name in "xz")
-    y = float(image["y"].mean()) if "y" in image.coords else 0
-    points = np.array([[at_x, y, at_z, np.nan] for at_x in x for at_z in z])
-    moments = sum(summed.moments(points)).sum(axis=0)  # type: ignore[union-attr]
-    return float(np.arctan2(2 * moments[0, 2], moments[2, 2] - moments[0, 0]) / 2)
+def _power(sums: np.ndarray, wavelengths: np.ndarray, *, steps: tuple[float, float], reflectors: bool) -> np.ndarray:
+    """From the real and imaginary sums and their weight, each (velocity, x, y, z)."""
+    power = np.empty(sums.shape[1:], np.float32)
+    for number, wavelength in enumerate(wavelengths):
+        real, imaginary, weight = sums[:, number].transpose(0, 2, 1, 3)
+        image = ((real + 1j * imaginary) / np.where(weight > 0, weight, np.inf)).astype(np.complex64)
+        lines = dips.reflectors(image, steps, wavelength)
+        power[number] = np.abs(lines if reflectors else image - lines).transpose(1, 0, 2) ** 2
+    return power
 
 
 def choose(prepared: Prepared, asked: Asked, choices: Choices, around: float | None = None) -> Sweep:
@@ -174,11 +162,12 @@ def _best_focus(prepared: Prepared, asked: Asked) -> float:
     trials, heights = np.geomspace(low, high, int(np.log(high / low) / (4 * _STEP))), []
     for velocity in trials[:, np.newaxis]:
         grid = _grid(prepared, Asked(x=asked.x, y=asked.y), velocity)
+        grid = {name: axis[::2] for name, axis in grid.items()}
+        try:
+            whole = beam_power(records, velocity=velocity, **grid).values.astype(np.float64)
+        except DaskseisError:  # At this velocity, the record holds no echo from the grid.
+            whole = np.zeros(1)
         # Reflectors focus at the right velocity too, except on a section, where they only hide the points.
-        if section:
-            power = Sweep(velocity, grid, prepared.period, asked.beam).scan(records).values
-        else:
-            power = beam_power(records, velocity=velocity, **{name: axis[::2] for name, axis in grid.items()}).values
-        power = power.astype(np.float64)
-        heights.append(np.mean(power**2) / (np.mean(power) ** 2 or 1))
+        points = Sweep(velocity, grid, prepared.period, {}).scan(records).values if section and whole.any() else whole
+        heights.append(np.mean((points / (whole.mean() or 1)) ** 2))
     return float(trials[np.argmax(heights)])

@@ -132,13 +132,17 @@ def _long_axes(power: np.ndarray) -> tuple[int, ...]:
     return tuple(axis for axis, size in enumerate(power.shape) if size > 1)
 
 
-def rough_level(power: np.ndarray, cells: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """A quick, low reading of the noise around each peak, for passing over the hopeless ones."""
+def trials(width: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The share of a map's cells that count as separate chances for a peak of each width."""
+    return np.clip(_TRIALS_PER_LOOK * _LOOKS_PER_WIDTH / width, 1 / np.array(shape), 1).prod(axis=1)
+
+
+def at_best(power: np.ndarray, cells: np.ndarray, width: np.ndarray) -> dict[str, np.ndarray]:
+    """A quick reading of `surroundings` that errs in each peak's favour, for passing over the hopeless."""
     axes = _long_axes(power)
-    return _quantile(
-        _window(power, cells, _WINDOW * np.maximum(width, 2), _lattice(axes, 8 if len(axes) < 3 else 4))[1],
-        LOW / 2,
-    )
+    values = _window(power, cells, _WINDOW * np.maximum(width, 2), _lattice(axes, 8 if len(axes) < 3 else 4))[1]
+    sure = {"looks": np.full(len(cells), 100 * _ENOUGH_LOOKS), "scatter": np.ones(len(cells))}
+    return sure | {"level": _quantile(values, LOW) * 2 / 3, "trials": trials(width, power.shape)}
 
 
 def surroundings(power: np.ndarray, cells: np.ndarray, width: np.ndarray) -> dict[str, np.ndarray]:
@@ -146,8 +150,7 @@ def surroundings(power: np.ndarray, cells: np.ndarray, width: np.ndarray) -> dic
 
     Where its level changes, a window centred on the peak takes in quieter ground. So besides its ``level``,
     it is read on every side of the peak and along strips through it, and ``loud`` is the highest reading.
-    ``scatter`` is the ratio of the two quantiles, ``looks`` the count of independent values in the window,
-    and ``trials`` the share of the map's cells that count as separate chances for a peak of this width.
+    ``scatter`` is the ratio of the two quantiles, and ``looks`` counts the window's independent values.
     """
     axes, shape = _long_axes(power), np.array(power.shape)
     density, unit = np.minimum(1, _LOOKS_PER_WIDTH / width), np.maximum(width, 2)
@@ -174,9 +177,7 @@ def surroundings(power: np.ndarray, cells: np.ndarray, width: np.ndarray) -> dic
         "loud": np.fmax.reduce(readings),
         "scatter": _quantile(values, HIGH) / level,
         "looks": looks,
-        "trials": np.maximum(np.minimum(1, _TRIALS_PER_LOOK * _LOOKS_PER_WIDTH / width), 1 / shape).prod(
-            axis=1
-        ),
+        "trials": trials(width, power.shape),
     }
 
 

@@ -12,7 +12,7 @@ from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
 from daskseis.cli.values import Range
-from daskseis.errors import DaskseisWarning
+from daskseis.errors import DaskseisWarning, warn
 
 _CHOSEN = "  [default: chosen]"
 
@@ -50,8 +50,7 @@ _CHOSEN = "  [default: chosen]"
     show_default=True,
     help="The share of the peak by which a faster sum may be off; 0 sums every trace.",
 )
-@click.option("--best", is_flag=True, help="Store only the best velocity and its power at each point.")
-@click.option("--refine", is_flag=True, hidden=True)  # As in sweep; here targets always are.
+@click.option("--best", "--refine", "unused", is_flag=True, hidden=True)
 @cleaning_options(
     without=("datum", "replacement_velocity", "despike"),
     help={
@@ -82,8 +81,7 @@ def run(
     job: Job,
     cleaning: Cleaning,
     *,
-    best: bool = False,
-    refine: bool = False,
+    unused: bool = False,
     aperture: float | None = None,
     measure: str = "power",
     shots: str = "coherent",
@@ -101,6 +99,8 @@ def run(
     from daskseis.io.outputs import replacing
     from daskseis.io.tables import write_csv
 
+    if unused:
+        warn("find always refines its targets, from the whole scan, so --refine and --best change nothing.")
     if job.out.suffix.lower() not in (".zarr", ".nc"):
         raise click.UsageError(f"--out must end in .zarr or .nc, not {job.out.name!r}.")
     paths = {suffix: job.beside(suffix) for suffix in (".csv", ".html", ".toml", ".reflectors.csv")}
@@ -113,13 +113,6 @@ def run(
     beam = {"aperture": aperture, "measure": measure, "shots": shots, "max_error": max_error or None}
     asked = Asked(**options, **steps, edit=cleaning.kill_bad is not False, beam=beam)
     before = dataclasses.replace(cleaning, kill_bad=None, band=None, mute=None, agc=None)
-
-    def keep(scan: Any) -> Any:
-        if not best:
-            return job.write(scan)
-        scan = scan if job.dry_run else scan.persist()
-        job.write(ds.best_velocity(scan))
-        return scan
 
     said, show = [], warnings.showwarning
     with warnings.catch_warnings():
@@ -135,7 +128,7 @@ def run(
         if crs := raw.attrs.get("crs"):
             paths[".geojson"] = job.beside(".geojson")
         click.echo(f"{raw.sizes['shot']} x {raw.sizes['receiver']} traces")
-        found = find(before.filter(raw), asked, click.echo, keep)
+        found = find(before.filter(raw), asked, click.echo, job.write)
 
     flow = find_flow.text(paths[".toml"], files, before, cleaning.statics, asked, found.choices)
     write_csv(found.targets, paths[".csv"], overwrite=True)

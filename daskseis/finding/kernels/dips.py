@@ -15,7 +15,7 @@ from daskseis.kernels.windows import ramp
 SHORTEST = 5
 """Wavelengths for which an event must keep its dip to be a reflector. A point's streak is under four long."""
 
-_SECTORS = 12
+_SECTORS = 24
 """Each is 15 degrees wide at half height: about a reflector's Fresnel zone, six wavelengths down."""
 _SWELL = 12
 """A reflector's power rises to at most this many times the least that it keeps. A point's streak rises far more."""
@@ -24,45 +24,43 @@ _QUIET, _ABOVE_NOISE = 25, 12
 _TILE = 1024
 
 
-def split(image: np.ndarray, steps: tuple[float, float], wavelength: float, rays: float) -> np.ndarray:
-    """The power of a real image (..., x, z) without its reflectors, and that of the reflectors.
+def reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float) -> np.ndarray:
+    """The part of a complex image (..., x, z) that is reflectors.
 
-    `rays` is the angle from z towards x, in radians, around which the rays run. A reflector that an edge
-    cuts off would end in a point, so the image is faded out over the last wavelength on every side.
+    One that an edge cuts off would end in a point, so the last wavelength on every side is faded out.
     """
-    result = np.empty((2, *image.shape), np.float32)
-    halo, scale = int(2 * SHORTEST * wavelength / steps[0]), float(np.abs(image).max()) or 1.0
+    result, scale = np.empty_like(image), np.float32(np.abs(image).max() or 1)
     for axis, step in zip((-2, -1), steps, strict=True):
         inward = np.minimum(np.arange(image.shape[axis]), np.arange(image.shape[axis])[::-1]) + 1
-        image = image * ramp(inward, wavelength / abs(step)).reshape(-1, *[1] * (-1 - axis))
+        image = image * ramp(inward, wavelength / step).reshape(-1, *[1] * (-1 - axis))
+    halo = int(2 * SHORTEST * wavelength / steps[0])
     for start in range(0, image.shape[-2], _TILE):
         first = max(start - halo, 0)
-        both = _split(
-            image[..., first : start + _TILE + halo, :] / np.float32(scale), steps, wavelength, rays
-        )
-        result[..., start : start + _TILE, :] = (
-            np.abs(both[..., start - first :, :][..., :_TILE, :]) * scale
-        ) ** 2
+        found = _reflectors(image[..., first : start + _TILE + halo, :] / scale, steps, wavelength)
+        result[..., start : start + _TILE, :] = scale * found[..., start - first :, :][..., :_TILE, :]
     return result
 
 
-def _split(image: np.ndarray, steps: tuple[float, float], wavelength: float, rays: float) -> np.ndarray:
+def _reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float) -> np.ndarray:
     cells = wavelength / np.array(steps)
     lengths, inner = image.shape[-2:], (..., slice(image.shape[-2]), slice(image.shape[-1]))
-    padded = [scipy.fft.next_fast_len(int(n + c)) for n, c in zip(lengths, cells, strict=True)]
+    padded = [scipy.fft.next_fast_len(int(n)) for n in lengths]
     across, down = (scipy.fft.fftfreq(size, step) for size, step in zip(padded, steps, strict=True))
-    angle = np.angle((down + 1j * across[:, np.newaxis]) * np.exp(-1j * rays)) * _SECTORS / np.pi
-    spectrum = scipy.fft.fft2(image, padded) * (2 * (np.abs(angle) < _SECTORS / 2)).astype(np.float32)
-    whole = scipy.fft.ifft2(spectrum)[inner]
-    least = _ABOVE_NOISE * _quiet(np.abs(whole) ** 2, cells)
-    reflectors = np.zeros_like(whole)
-    for sector in range(-_SECTORS // 2, _SECTORS // 2 + 1):
-        response = np.cos(np.pi / 2 * np.clip(angle - sector, -1, 1)).astype(np.float32) ** 2
+    direction, spectrum = down + 1j * across[:, np.newaxis], scipy.fft.fft2(image, padded)
+    least = _ABOVE_NOISE * _quiet(np.abs(image) ** 2, cells)
+    energy, width = np.abs(spectrum.reshape(-1, *padded)) ** 2, 2 * np.pi / _SECTORS
+    found = np.zeros_like(image)
+    for middle in width * np.arange(_SECTORS):
+        off = np.clip(np.angle(direction * np.exp(-1j * middle)) / width, -1, 1)
+        response = np.cos(np.pi / 2 * off).astype(np.float32) ** 2
+        # By Parseval's theorem, most sectors have too little energy to hold a reflector.
+        if np.tensordot(energy, response**2).max() < least.min() * SHORTEST * cells.prod() / 4 * response.size:
+            continue
         part = scipy.fft.ifft2(spectrum * response, overwrite_x=True)[inner]
         power, mask = part.real**2 + part.imag**2, np.zeros(image.shape, bool)
         if not (power > least).any():
             continue
-        for dip in rays + (sector + np.array([-0.5, 0, 0.5])) * np.pi / _SECTORS:
+        for dip in middle + width * np.array([-0.5, 0, 0.5]):
             span = SHORTEST * cells * (np.cos(dip), -np.sin(dip))
             kept = _along(np.minimum, power, span)
             if (middles := kept > least).any():
@@ -73,10 +71,10 @@ def _split(image: np.ndarray, steps: tuple[float, float], wavelength: float, ray
             # A weight that changes slowly makes no peaks of its own.
             size = (*[1] * (image.ndim - 2), *(2 * (cells // 4).astype(int) + 1))
             weight = scipy.ndimage.maximum_filter(mask, 2 * np.array(size) - 1).astype(np.float32)
-            reflectors += (
+            found += (
                 scipy.ndimage.uniform_filter(scipy.ndimage.uniform_filter(weight, size), size) * part
             )
-    return np.array([whole - reflectors, reflectors])
+    return found
 
 
 def _quiet(power: np.ndarray, cells: np.ndarray) -> np.ndarray:
