@@ -11,8 +11,9 @@ import xarray as xr
 from daskseis import arguments, conditioning, geometry
 from daskseis.conditioning.spikes import despike
 from daskseis.errors import DaskseisError
-from daskseis.finding.arrivals import Arrival, radar_time_zero
+from daskseis.finding.arrivals import LIGHT, Arrival, radar_time_zero
 from daskseis.finding.choices import Asked, Choices, rounded
+from daskseis.finding.kernels.dips import SHORTEST
 from daskseis.finding.traces import some_shots
 from daskseis.kernels import signals
 from daskseis.refraction import refraction_statics
@@ -25,6 +26,8 @@ _HIGHEST = np.array([0.3, 0.5, 0.8, 0.95])
 """Shares of the Nyquist frequency that those corners stay under."""
 _MUTE_PERIODS, _AGC_PERIODS = 1.5, 6
 """A wavelet has died away this long after its peak; and fills a fraction of an AGC window of this length."""
+_FEWEST_TRACES = 30
+"""A median of fewer would follow the top of a diffraction."""
 _RADAR_INTERVAL = 2e-9
 """Records that do not say what they are, but are sampled faster than ultrasound ever is, are radar."""
 
@@ -61,7 +64,7 @@ def prepare(survey: xr.DataArray, asked: Asked, choices: Choices) -> Prepared:
         time_error = float(np.hypot(time_error, arrival.intercept))
     records = records.assign_coords(time=records["time"].copy(data=records["time"].values - zero))
     if kind == "radar":
-        records = _without_background(records, choices)
+        records = _without_background(records, period, choices)
     records = _muted(records, arrival, statics, period, asked, choices)
     records = _gained(records, kind, arrival, period, asked, choices)
     # An abrupt end would be imaged as an arc from every shot.
@@ -162,13 +165,16 @@ def _time_zero(
     return choices.add("time_zero", rounded(zero, 3), reason), error
 
 
-def _without_background(records: xr.DataArray, choices: Choices) -> xr.DataArray:
-    if records.sizes["receiver"] > 1:
+def _without_background(records: xr.DataArray, period: float, choices: Choices) -> xr.DataArray:
+    if records.sizes["receiver"] > 1 or records.sizes["shot"] < 3:
         return records
-    choices.add(
-        "background", None, "the median trace holds the direct wave and the antenna's ringing", "removed"
-    )
-    return conditioning.remove_flat_events(records)
+    # The antenna's coupling changes along a line, so its direct wave and its ringing do.
+    steps = np.hypot(*(np.diff(records[name].values) for name in ("source_x", "source_y")))
+    length = SHORTEST * period * LIGHT / 3
+    traces = 2 * int(np.clip(length / (np.nanmedian(steps) or length), _FEWEST_TRACES, steps.size) / 2) + 1
+    reason = f"the median of {traces} traces holds the direct wave and the antenna's ringing"
+    choices.add("background", None, reason, "removed")
+    return conditioning.remove_flat_events(records, traces=max(traces, 3))
 
 
 def _muted(

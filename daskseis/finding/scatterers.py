@@ -24,7 +24,7 @@ from daskseis.finding.traces import Traces, pilot_shots
 from daskseis.finding.vetting import Vetted, vet
 from daskseis.survey import DIMS, as_survey, standard
 
-_SEEDS = 0
+_SEEDS = 1
 """Peaks of this significance may guide the focusing, since it is checked on other traces."""
 
 

@@ -12,20 +12,22 @@ from daskseis import arguments
 from daskseis.beamforming import beam_power, grids, tasks
 from daskseis.errors import DaskseisError
 from daskseis.finding.arrivals import LIGHT
-from daskseis.finding.choices import Asked, Choices
+from daskseis.finding.choices import Asked, Choices, rounded
 from daskseis.finding.kernels import dips
 from daskseis.finding.preparing import Prepared
 from daskseis.finding.traces import some_shots
 from daskseis.graphs import blocks, notes
+from daskseis.kernels.simd import LANES
 
 _CELLS_PER_WAVELENGTH = 8
 """An image holds two cycles to the wavelength, so this samples twice the dominant frequency."""
-_STEP = 0.02
-"""Between velocities. It changes the moveout of an echo by well under a quarter of a period."""
+_TRIAL_STEP = 0.1
+"""Between the velocities of a coarse sweep, as a share."""
 _AROUND_ARRIVAL, _AROUND_FOCUS = (0.9, 1.2), (0.8, 1.26)
 """Rock is mostly faster at depth than where a first arrival runs. One focus may be off either way."""
 _POSSIBLE = {"radar": (LIGHT / 9, LIGHT), "elastic": (1200, 7500)}
 """From water to air; and from under the speed of sound in water to that in the fastest rock or metal."""
+_ROUND = np.array([10, 12, 15, 20, 25, 30, 40, 50, 60, 80])
 _FEW_SAMPLES = 2**18
 
 
@@ -86,7 +88,9 @@ class Sweep:
         )
 
 
-def _power(sums: np.ndarray, wavelengths: np.ndarray, *, steps: tuple[float, float], reflectors: bool) -> np.ndarray:
+def _power(
+    sums: np.ndarray, wavelengths: np.ndarray, *, steps: tuple[float, float], reflectors: bool
+) -> np.ndarray:
     """From the real and imaginary sums and their weight, each (velocity, x, y, z)."""
     power = np.empty(sums.shape[1:], np.float32)
     for number, wavelength in enumerate(wavelengths):
@@ -111,9 +115,10 @@ def choose(prepared: Prepared, asked: Asked, choices: Choices, around: float | N
         else:
             middle, (low, high) = _best_focus(prepared, asked), _AROUND_FOCUS
             reason = f"around {middle:.3g} m/s, which focuses best in a coarse sweep"
-        step = grids.round_step(_STEP * middle, np.less_equal)
         ends = [low * middle, high * middle, *(np.multiply(around, _AROUND_FOCUS) if around else ())]
-        velocity = grids.covering(min(ends), max(ends), step)
+        count = LANES * (2 if around else 1)  # So many are summed at once.
+        step = rounded(np.ptp(ends) / (count - 1))
+        velocity = step * (round(min(ends) / step) + np.arange(count))
         choices.add("velocity", velocity, reason + ", and on past a peak at the end" * bool(around))
     grid = _grid(prepared, asked, velocity)
     for name, axis in grid.items():
@@ -148,9 +153,15 @@ def _grid(prepared: Prepared, asked: Asked, velocity: np.ndarray) -> dict[str, n
         raise DaskseisError("a 3-D grid needs both x and y (--x and --y), in survey coordinates.")
     if (start := float(prepared.records["time"][0])) > 0:  # A record that starts late misses what is shallow.
         (top, bottom), width = spans["z"], np.ptp(spans["x"])
-        spans["z"] = (min(top + np.sqrt(max((velocity.min() * start / 2) ** 2 - width**2 / 4, 0)), (top + bottom) / 2), bottom)
-    step = grids.round_step(velocity.min() * prepared.period / _CELLS_PER_WAVELENGTH, np.less_equal)
-    axes = {name: grids.covering(*spans[name], step) for name in spans} | given
+        spans["z"] = (
+            min(top + np.sqrt(max((velocity.min() * start / 2) ** 2 - width**2 / 4, 0)), (top + bottom) / 2),
+            bottom,
+        )
+    finest = velocity.min() * prepared.period / _CELLS_PER_WAVELENGTH
+    steps = _ROUND * 10 ** np.floor(np.log10(finest) - 1)
+    step = steps[steps <= finest].max(initial=steps[0])
+    # Dips are told along x and z, so y need only follow the beam's width.
+    axes = {name: grids.covering(*spans[name], step * (2 if name == "y" else 1)) for name in spans} | given
     return {name: axes[name] for name in "xyz" if name in axes}
 
 
@@ -159,7 +170,7 @@ def _best_focus(prepared: Prepared, asked: Asked) -> float:
     low, high = _POSSIBLE["radar" if prepared.kind == "radar" else "elastic"]
     section = prepared.records.sizes["receiver"] == 1
     records = prepared.records if section else some_shots(prepared.records, _FEW_SAMPLES)
-    trials, heights = np.geomspace(low, high, int(np.log(high / low) / (4 * _STEP))), []
+    trials, heights = np.geomspace(low, high, int(np.log(high / low) / _TRIAL_STEP)), []
     for velocity in trials[:, np.newaxis]:
         grid = _grid(prepared, Asked(x=asked.x, y=asked.y), velocity)
         grid = {name: axis[::2] for name, axis in grid.items()}
@@ -168,6 +179,10 @@ def _best_focus(prepared: Prepared, asked: Asked) -> float:
         except DaskseisError:  # At this velocity, the record holds no echo from the grid.
             whole = np.zeros(1)
         # Reflectors focus at the right velocity too, except on a section, where they only hide the points.
-        points = Sweep(velocity, grid, prepared.period, {}).scan(records).values if section and whole.any() else whole
+        points = (
+            Sweep(velocity, grid, prepared.period, {}).scan(records).values
+            if prepared.kind == "section" and whole.any()
+            else whole
+        )
         heights.append(np.mean((points / (whole.mean() or 1)) ** 2))
     return float(trials[np.argmax(heights)])

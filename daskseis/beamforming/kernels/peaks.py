@@ -15,6 +15,7 @@ import scipy.ndimage
 LOW, HIGH = 0.35, 0.8
 """Noise is measured by these quantiles; its level by the first, which other targets hardly raise."""
 
+_AROUND = np.ones((3, 3, 3), bool)
 _WINDOW, _ENOUGH_LOOKS = 6, 280
 """The noise is measured this many widths to each side, or further if that gives too few values."""
 _LOOKS_PER_WIDTH = 1.4
@@ -140,7 +141,9 @@ def trials(width: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def at_best(power: np.ndarray, cells: np.ndarray, width: np.ndarray) -> dict[str, np.ndarray]:
     """A quick reading of `surroundings` that errs in each peak's favour, for passing over the hopeless."""
     axes = _long_axes(power)
-    values = _window(power, cells, _WINDOW * np.maximum(width, 2), _lattice(axes, 8 if len(axes) < 3 else 4))[1]
+    values = _window(power, cells, _WINDOW * np.maximum(width, 2), _lattice(axes, 8 if len(axes) < 3 else 4))[
+        1
+    ]
     sure = {"looks": np.full(len(cells), 100 * _ENOUGH_LOOKS), "scatter": np.ones(len(cells))}
     return sure | {"level": _quantile(values, LOW) * 2 / 3, "trials": trials(width, power.shape)}
 
@@ -187,17 +190,23 @@ def extent(power: np.ndarray, cell: np.ndarray, width: np.ndarray, steps: np.nda
     It bridges gaps of about half its thickness, as fringes and coarse grids leave in a ridge. `steps` are the
     grid's, in the unit of `most`.
     """
-    stride = np.maximum(
-        np.min(width * steps, where=steps > 0, initial=np.inf) / 4 // np.where(steps > 0, steps, 1), 1
+    thinnest, steps = (
+        np.min(width * steps, where=steps > 0, initial=np.inf),
+        np.where(steps > 0, steps, np.inf),
     )
-    count = np.minimum(most // np.where(steps > 0, steps * stride, np.inf) + 1, power.shape).astype(int)
-    stride = stride.astype(int)
-    before = np.minimum(count, cell // stride)
-    box = tuple(
-        slice(c - b * s, c + n * s + 1, s) for c, b, n, s in zip(cell, before, count, stride, strict=True)
-    )
-    high, around = power[box] >= power[*cell] / 4, np.ones((3, 3, 3), bool)
-    labels = scipy.ndimage.label(scipy.ndimage.maximum_filter(high, 3), around)[0]
-    return float(
-        np.linalg.norm(np.ptp(np.argwhere(high & (labels == labels[*before])), axis=0) * stride * steps)
-    )
+    stride = np.maximum(thinnest / 4 // steps, 1).astype(int)
+    reach, length = np.minimum(3 * width / 2, most / steps), 0.0
+    # Most patches end well inside a small box.
+    for cells in (reach, most / steps):
+        count = np.minimum(cells // stride + 1, power.shape).astype(int)
+        before = np.minimum(count, cell // stride)
+        box = tuple(
+            slice(c - b * s, c + n * s + 1, s) for c, b, n, s in zip(cell, before, count, stride, strict=True)
+        )
+        high = power[box] >= power[*cell] / 4
+        labels = scipy.ndimage.label(scipy.ndimage.maximum_filter(high, 3), _AROUND)[0]
+        patch = np.argwhere(high & (labels == labels[*before])) - before
+        length = float(np.linalg.norm(np.ptp(patch, axis=0) * stride * np.nan_to_num(steps, posinf=0)))
+        if length > most or (np.abs(patch) < count - 2).all(where=np.isfinite(steps)):
+            break
+    return length

@@ -17,10 +17,11 @@ SHORTEST = 5
 
 _SECTORS = 24
 """Each is 15 degrees wide at half height: about a reflector's Fresnel zone, six wavelengths down."""
-_SWELL = 12
-"""A reflector's power rises to at most this many times the least that it keeps. A point's streak rises far more."""
-_QUIET, _ABOVE_NOISE = 25, 12
-"""A reflector keeps this many times the power at that percentile of its surroundings: 3.5 times the noise's mean."""
+_SWELL, _SECTOR_SWELL = 5, 12
+"""A reflector's power rises to at most these times the least that it keeps: in the whole image, and in one
+sector, which it enters and leaves as it bends. A row of points, or one point's streak, rises far more."""
+_QUIET, _ABOVE_NOISE = 25, 10
+"""A reflector keeps this many times the power at that percentile of its surroundings; noise seldom does."""
 _TILE = 1024
 
 
@@ -42,39 +43,65 @@ def reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float)
 
 
 def _reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float) -> np.ndarray:
-    cells = wavelength / np.array(steps)
-    lengths, inner = image.shape[-2:], (..., slice(image.shape[-2]), slice(image.shape[-1]))
-    padded = [scipy.fft.next_fast_len(int(n)) for n in lengths]
-    across, down = (scipy.fft.fftfreq(size, step) for size, step in zip(padded, steps, strict=True))
-    direction, spectrum = down + 1j * across[:, np.newaxis], scipy.fft.fft2(image, padded)
-    least = _ABOVE_NOISE * _quiet(np.abs(image) ** 2, cells)
-    energy, width = np.abs(spectrum.reshape(-1, *padded)) ** 2, 2 * np.pi / _SECTORS
+    # Where reflectors lie is judged on blocks of a quarter of a wavelength.
+    block = np.maximum(wavelength / np.array(steps) // 4, 1).astype(int)
+    cells, width = wavelength / np.array(steps) / block, 2 * np.pi / _SECTORS
+    whole = _pooled(image, block)
+    least = _ABOVE_NOISE * _quiet(whole, cells)
+    # A row of points is a line in one sector, but not in the whole image.
+    anywhere = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL)
     found = np.zeros_like(image)
+    if not anywhere.any():
+        return found
+    lengths = image.shape[-2:]
+    padded = [scipy.fft.next_fast_len(size) for size in lengths]
+    across, down = (scipy.fft.fftfreq(size, step) for size, step in zip(padded, steps, strict=True))
+    direction, spectrum = np.angle(down + 1j * across[:, np.newaxis]), scipy.fft.fft2(image, padded)
+    spectrum[..., 0, 0] = 0  # It has no dip.
+    energy = np.abs(spectrum.reshape(-1, *padded)) ** 2
     for middle in width * np.arange(_SECTORS):
-        off = np.clip(np.angle(direction * np.exp(-1j * middle)) / width, -1, 1)
-        response = np.cos(np.pi / 2 * off).astype(np.float32) ** 2
+        off = np.clip(((direction - middle + np.pi) % (2 * np.pi) - np.pi) / width, -1, 1)
+        response = np.cos(np.pi / 2 * off.astype(np.float32)) ** 2
         # By Parseval's theorem, most sectors have too little energy to hold a reflector.
-        if np.tensordot(energy, response**2).max() < least.min() * SHORTEST * cells.prod() / 4 * response.size:
+        faintest = least.min() * SHORTEST * (cells * block).prod() / 4
+        if np.tensordot(energy, response**2).max() < faintest * response.size:
             continue
-        part = scipy.fft.ifft2(spectrum * response, overwrite_x=True)[inner]
-        power, mask = part.real**2 + part.imag**2, np.zeros(image.shape, bool)
-        if not (power > least).any():
-            continue
-        for dip in middle + width * np.array([-0.5, 0, 0.5]):
-            span = SHORTEST * cells * (np.cos(dip), -np.sin(dip))
-            kept = _along(np.minimum, power, span)
-            if (middles := kept > least).any():
-                middles &= _SWELL * kept > _along(np.maximum, power, span)
-                # It goes on for a while beyond where it was last seen.
-                mask |= _along(np.maximum, middles, 3 * span / 2)
+        part = scipy.fft.ifft2(spectrum * response, overwrite_x=True)[..., : lengths[0], : lengths[1]]
+        dips = middle + width * np.array([-0.5, 0, 0.5])
+        mask = _lines(_pooled(part, block), np.where(anywhere, least, np.inf), cells, dips, _SECTOR_SWELL)
         if mask.any():
-            # A weight that changes slowly makes no peaks of its own.
-            size = (*[1] * (image.ndim - 2), *(2 * (cells // 4).astype(int) + 1))
-            weight = scipy.ndimage.maximum_filter(mask, 2 * np.array(size) - 1).astype(np.float32)
-            found += (
-                scipy.ndimage.uniform_filter(scipy.ndimage.uniform_filter(weight, size), size) * part
-            )
+            found += _weight(mask, block, lengths) * part
     return found
+
+
+def _pooled(image: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """The highest power in each block."""
+    power = image.real**2 + image.imag**2
+    for axis, size in zip((-2, -1), block, strict=True):
+        power = np.maximum.reduceat(power, np.arange(0, power.shape[axis], size), axis)
+    return power
+
+
+def _lines(
+    power: np.ndarray, least: np.ndarray, cells: np.ndarray, dips: np.ndarray, swell: float
+) -> np.ndarray:
+    """Where the power is steady and above `least` along one of the dips, and some way on."""
+    mask = np.zeros(power.shape, bool)
+    for dip in dips if (power > least).any() else ():
+        span = SHORTEST * cells * (np.cos(dip), -np.sin(dip))
+        kept = _along(np.minimum, power, span)
+        if (middles := kept > least).any():
+            middles &= swell * kept > _along(np.maximum, power, span)
+            mask |= _along(np.maximum, _along(np.maximum, middles, 3 * span / 2), span / 8)
+    return mask
+
+
+def _weight(mask: np.ndarray, block: np.ndarray, lengths: tuple[int, ...]) -> np.ndarray:
+    """One on the mask and a block beyond. It falls off slowly, so as to make no peaks of its own."""
+    weight = scipy.ndimage.maximum_filter(mask, 5, axes=(-2, -1)).astype(np.float32)
+    weight = scipy.ndimage.uniform_filter(weight, 3, axes=(-2, -1))
+    weight = weight.repeat(block[0], -2).repeat(block[1], -1)[..., : lengths[0], : lengths[1]]
+    return scipy.ndimage.uniform_filter(weight, block | 1, axes=(-2, -1))
 
 
 def _quiet(power: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -88,7 +115,7 @@ def _quiet(power: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 def _along(combine: np.ufunc, values: np.ndarray, span: np.ndarray) -> np.ndarray:
     """The least or the greatest value on a stretch of `span` cells centred on each; zero beyond the image."""
-    for share in (1 / 4, 1 / 8, 1 / 16):
+    for share in (1 / 4, 1 / 8, 1 / 16, 1 / 32):
         shift = np.rint(span * share).astype(int)
         values = combine(_shifted(values, shift), _shifted(values, -shift))
     return values
