@@ -88,11 +88,12 @@ def migrate_block(
     for group in _patches(anchor, capacity // 2, len(anchor)):
         # Tables that the last group left behind are kept if this one needs them too.
         needed = np.unique(anchor[group])
-        for slot, number in zip(
-            np.flatnonzero(~np.isin(held, needed)), np.setdiff1d(needed, held), strict=False
-        ):
-            solved = traveltimes.mean_slowness(slowness, mesh, anchors[[number]], window, latest)
-            tables[slot], held[slot] = rate * solved[0, :, 0], number
+        missing = np.setdiff1d(needed, held)
+        free = np.flatnonzero(~np.isin(held, needed))[: missing.size]
+        for first in range(0, missing.size, _PATCH):
+            some = slice(first, first + _PATCH)
+            solved = traveltimes.mean_slowness(slowness, mesh, anchors[missing[some]], window, latest)
+            tables[free[some]], held[free[some]] = rate * solved[:, :, 0], missing[some]
         slots = np.argsort(held)
         for patch in _patches(anchor[group], _PATCH, largest):
             traces = chosen[group[patch]]

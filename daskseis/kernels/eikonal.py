@@ -15,6 +15,10 @@ from daskseis.kernels.jit import inner, kernel
 
 # A node's state is one of these, or else its place in the heap.
 _FAR, _KNOWN = -1, -2
+_NEAR = 0.6
+"""Half a cell and a margin: farther from the station than this along an axis, one neighbour is earlier."""
+_REACH = 1.001
+"""Cells from the station within which nodes are seeded, whatever the rounding."""
 
 
 @kernel
@@ -28,18 +32,18 @@ def march(
     shape = np.array(slowness.shape)
     strides = np.array([shape[1] * shape[2], shape[2], 1])
     flat = slowness.ravel()
-    factor, time = np.zeros(flat.size), np.empty(flat.size)
-    state, heap = np.full(flat.size, _FAR, np.int32), np.empty(flat.size, np.int32)
+    factor, time, keys = np.zeros(flat.size), np.empty(flat.size), np.empty(flat.size + 1)
+    state, heap = np.full(flat.size, _FAR, np.int32), np.empty(flat.size, np.uint32)
     index, terms = np.empty(3, np.int64), np.empty((3, 2))
     seeds = _seed(slowness, spacing, station, factor, time, state)
     missing = (window[0, 1] - window[0, 0]) * (window[1, 1] - window[1, 0]) * (window[2, 1] - window[2, 0])
     size = 0
-    while missing > 0 and (seeds or (size > 0 and time[heap[0]] <= latest)):
+    while missing > 0 and (seeds or (size > 0 and keys[0] <= latest)):
         if seeds:
             node = seeds.pop()
         else:
             node, size = heap[0], size - 1
-            _place(heap, state, time, size, 0, heap[size])
+            _place(heap, keys, state, size, 0, heap[size], keys[size])
             state[node] = _KNOWN
         index[0], rest = divmod(node, strides[0])
         index[1], index[2] = divmod(rest, strides[1])
@@ -54,7 +58,7 @@ def march(
                     index[axis] -= side
                     if state[other] == _FAR:
                         state[other], size = size, size + 1
-                    _place(heap, state, time, size, state[other], other)
+                    _place(heap, keys, state, size, state[other], other, time[other])
         missing -= inside
     for place in range(size):
         factor[heap[place]] = 0
@@ -74,9 +78,9 @@ def _seed(
     nx, ny, nz = slowness.shape
     x, y, z = station[0] / spacing[0], station[1] / spacing[1], station[2] / spacing[2]
     seeds = []
-    for i in range(max(int(np.ceil(x - 1.001)), 0), min(int(x + 2.001), nx)):
-        for j in range(max(int(np.ceil(y - 1.001)), 0), min(int(y + 2.001), ny)):
-            for k in range(max(int(np.ceil(z - 1.001)), 0), min(int(z + 2.001), nz)):
+    for i in range(max(int(np.ceil(x - _REACH)), 0), min(int(x + _REACH + 1), nx)):
+        for j in range(max(int(np.ceil(y - _REACH)), 0), min(int(y + _REACH + 1), ny)):
+            for k in range(max(int(np.ceil(z - _REACH)), 0), min(int(z + _REACH + 1), nz)):
                 node = (i * ny + j) * nz + k
                 for point in range(4):
                     part = (point + 0.5) / 4
@@ -120,8 +124,10 @@ def _update(
     for axis in range(3):
         square += (index[axis] * spacing[axis] - station[axis]) ** 2
     distance = np.sqrt(square)
-    count, level, fallback = 0, 0.0, np.inf
+    count, level, fallback, closeness = 0, 0.0, np.inf, 1 / distance
     for axis in range(3):
+        if shape[axis] == 1:
+            continue
         stride, side = strides[axis], 0
         if index[axis] > 0 and state[node - stride] == _KNOWN:
             side = 1
@@ -134,7 +140,7 @@ def _update(
             before, after = min(index[axis], 1), min(shape[axis] - 1 - index[axis], 1)
             rise = (slowness[node + after * stride] - slowness[node - before * stride]) / slowness[node]
             arm += 0.5 * square * rise / (max(before + after, 1) * spacing[axis])
-            level += arm * arm / square if abs(arm) < 0.6 * spacing[axis] else 0.0
+            level += arm * arm / square if abs(arm) < _NEAR * spacing[axis] else 0.0
             continue
         near, far = node - side * stride, node - 2 * side * stride
         own, behind = 1.0, factor[near]
@@ -142,11 +148,11 @@ def _update(
             own, behind = 1.5, 2 * factor[near] - 0.5 * factor[far]
         fallback = min(fallback, time[near] + slowness[node] * spacing[axis])
         cells = distance / spacing[axis]
-        gain = side * arm / distance + own * cells
+        gain = side * arm * closeness + own * cells
         if gain > 0:
             terms[count, 0], terms[count, 1] = gain * gain, cells * behind / gain
             count += 1
-    solution = fallback / distance
+    solution = fallback * closeness
     while count > 0:
         a, b, c, last = level, 0.0, -(slowness[node] ** 2), 0
         for term in range(count):
@@ -163,20 +169,24 @@ def _update(
 
 
 @inner
-def _place(heap: np.ndarray, state: np.ndarray, time: np.ndarray, size: int, place: int, node: int) -> None:
-    """Put `node` in the heap at `place`, and move it up or down to where its time belongs."""
-    value = time[node]
-    while place > 0 and time[heap[(place - 1) >> 1]] > value:
-        heap[place] = heap[(place - 1) >> 1]
-        state[heap[place]] = place
-        place = (place - 1) >> 1
-    while 2 * place + 1 < size:
-        child = 2 * place + 1
-        if child + 1 < size and time[heap[child + 1]] < time[heap[child]]:
-            child += 1
-        if time[heap[child]] >= value:
+def _place(
+    heap: np.ndarray, keys: np.ndarray, state: np.ndarray, size: int, place: int, node: int, time: float
+) -> None:
+    """Put `node` in the heap at `place`, and move it up or down to where its time belongs in `keys`."""
+    one, here, end = np.uint64(1), np.uint64(place), np.uint64(size)
+    while here > 0:
+        parent = np.uint64(here - one) >> one
+        if keys[parent] <= time:
             break
-        heap[place] = heap[child]
-        state[heap[place]] = place
-        place = child
-    heap[place], state[node] = node, place
+        heap[here], keys[here] = heap[parent], keys[parent]
+        state[heap[here]] = here
+        here = parent
+    while here + here + one < end:
+        left = here + here + one
+        child = left + np.uint64((left + one < end) & (keys[left + one] < keys[left]))
+        if keys[child] >= time:
+            break
+        heap[here], keys[here] = heap[child], keys[child]
+        state[heap[here]] = here
+        here = child
+    heap[here], keys[here], state[node] = node, time, here
