@@ -169,9 +169,9 @@ def join_models(
     Examples
     --------
     >>> import xarray as xr
-    >>> from daskseis.velocity_models import join_models
+    >>> import daskseis as ds
     >>> soil = xr.DataArray([400.0, 900.0], coords={"z": [0, 5]})
-    >>> join_models(soil, 4500, bottom=300).to_series().to_dict()
+    >>> ds.join_models(soil, 4500, bottom=300).to_series().to_dict()
     {0.0: 400.0, 5.0: 900.0, 10.0: 4500.0, 300.0: 4500.0}
     """
     deeper = filled(checked(deeper, "xz", "deeper"))

@@ -92,8 +92,10 @@ def first_arrival_misfit(model: xr.Dataset, ax: Axes | None = None) -> Axes:
         )
     limit = float(np.quantile(np.abs(residual.values[used]), 49 / 50)) * factor or 1.0
     size = float(np.clip(300 / max(used.shape), 3, 8)) ** 2
+    across, up = places.values()
     dots = ax.scatter(
-        *places.values(),
+        across,
+        up,
         size,
         residual.values[used] * factor,
         marker="s",

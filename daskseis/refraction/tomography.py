@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -77,12 +78,11 @@ def first_arrival_tomography(
     --------
     >>> import numpy as np
     >>> import daskseis as ds
-    >>> from daskseis.refraction.tomography import first_arrival_tomography
     >>> x = np.arange(0, 101, 4.0)
     >>> survey = ds.from_arrays(np.zeros((6, x.size, 2)), dt=0.001, source_x=x[::5], receiver_x=x)
     >>> offset = abs(survey["receiver_x"] - survey["source_x"])
     >>> picked = np.arcsinh(40 * offset / (2 * 500)) * 2 / 40  # Through v = 500 + 40 z.
-    >>> model = first_arrival_tomography(picked.to_dataset(name="picked").assign(error=0.0002))
+    >>> model = ds.first_arrival_tomography(picked.to_dataset(name="picked").assign(error=0.0002))
     >>> round(float(model["velocity"].interp(x=50, z=10)), -2)
     900.0
     """
@@ -133,7 +133,8 @@ def first_arrival_tomography(
         "error": labelled(_TRACES, traces["error"].where(picks.used).values, "error of the pick", "s"),
         "predicted": labelled(_TRACES, predicted, "time through the model", "s"),
     }
-    coords = {"x": layout.x, "z": layout.z, **line.map_coordinates("x", layout.x), **traces.coords}
+    coords: dict[Any, Any] = {"x": layout.x, "z": layout.z, **line.map_coordinates("x", layout.x)}
+    coords |= traces.coords
     coords["surface"] = labelled(("x",), layout.topography.at(layout.x), "z of the ground", "m")
     for end, dims in (("source", _TRACES[:1]), ("receiver", _TRACES)):
         along = line.along(traces[f"{end}_x"].values, traces[f"{end}_y"].values)
@@ -163,7 +164,7 @@ def _traces(breaks: xr.Dataset) -> xr.Dataset:
         {name: breaks[name].variable.set_dims(sizes).transpose(*_TRACES) for name in names}
     ).compute()
     # `where` may have spread a source's place over its traces, and masked some.
-    coords = {
+    coords: dict[str, Any] = {
         name: full[name].max("receiver").variable if full[name].size else ("shot", np.zeros(sizes["shot"]))
         for name in SOURCE
     }
@@ -208,7 +209,7 @@ class _Picks:
         used = np.isfinite(times) & (times > 0) & (distances > 0)
         if used.sum() < _FEWEST_PICKS:
             raise DaskseisError(
-                f"first_arrival_tomography needs at least {_FEWEST_PICKS} picks after time zero and away from "
+                f"first_arrival_tomography needs at least {_FEWEST_PICKS} picks after time zero, away from "
                 f"their shots, but there are {used.sum()}. Check the picks' status."
             )
         if not (sound := np.isfinite(errors[used]) & (errors[used] > 0)).all():

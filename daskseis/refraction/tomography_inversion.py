@@ -187,7 +187,7 @@ class Inversion:
                 np.sum(((self.picked - each.times) * weights) ** 2) + weight * each.amounts @ each.amounts
             )
 
-        # The change's roughness weighs as much as the model's, since rays move with it (Levenberg and Marquardt).
+        # The change's roughness weighs as much as the model's, since rays move with it.
         wanted = residuals + sensitivity.matvec(fit.amounts / 2)
         change = lsqr(sensitivity, wanted, np.sqrt(2 * weight), _SOLVED, _SOLVED)[0] - fit.amounts / 2
         for halving in range(_HALVINGS + 1):

@@ -84,7 +84,7 @@ class Layout:
             count = max(int(np.ceil(np.log1p(depth * (_GROWTH - 1) / (cell / 4)) / np.log(_GROWTH))), 2)
             depths = depth * (_GROWTH ** np.arange(count + 1) - 1) / (_GROWTH**count - 1)
         ground = topography.at(np.append(columns, topography.x.clip(low, high)))
-        steps = np.array([np.diff(columns)[0] / 2, depths[1] / (2 if topography.holes else 1)])
+        steps = np.array([np.diff(columns)[0] / (1 if topography.holes else 2), depths[1]])
         height = np.ptp(ground) + depth
         steps *= max(
             np.sqrt(min(2 * longest + 2 * depth, high - low) * height / steps.prod() / _MOST_NODES), 1

@@ -128,6 +128,16 @@ def test_a_model_serves_as_the_cover(dims):
     assert peak(scan) == ({"velocity": 4000, "x": 320, "z": 300}, pytest.approx(1, abs=0.015))
 
 
+def test_dead_shots_short_records_and_falling_axes():
+    survey = recorded(in_gradient).isel(time=slice(0, 200))
+    whole = ds.beam_power(survey[:1], velocity=4000, gradient=1.5, **GRID)
+    half = survey.assign_coords(live=survey["live"] & (survey["shot"] == survey["shot"][0]))
+    falling = {name: axis[::-1] for name, axis in GRID.items()}
+    kept = ds.beam_power(half, velocity=4000, gradient=1.5, shots="keep", **falling)
+    np.testing.assert_allclose(kept[0].sel(GRID), whole, atol=1e-5)
+    assert whole.max() > 0.9 and not kept[1].any()
+
+
 def test_bad_ground_is_refused():
     survey, model = recorded(in_gradient), xr.DataArray([4000.0, 4900], {"z": [0, 600]})
     cases = {

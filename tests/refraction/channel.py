@@ -26,11 +26,15 @@ def model(cell, air):
 
 
 def records():
-    """Finite-difference shots at 60 Hz, in air of the speed of sound, with stations half a metre down."""
+    """Finite-difference shots at 50 Hz, half a metre down, with noise of 0.3% of each trace's peak."""
     places = {"source_x": SOURCES, "receiver_x": RECEIVERS}
     places |= {name.replace("x", "z"): ground(x) + 0.5 for name, x in places.items()}
     survey = ds.modelling.acquisition(**places, dt=0.0005, duration=0.22, t0=-0.02)
-    return ds.modelling.acoustic(survey, model(0.5, 340.0), wavelet=ds.modelling.minimum_phase(60))
+    clean = ds.modelling.acoustic(survey, model(0.5, 340.0), wavelet=ds.modelling.minimum_phase(50)).compute()
+    noise = 0.003 * np.abs(clean.values).max(axis=-1, keepdims=True)
+    return clean.copy(
+        data=np.float32(clean.values + noise * np.random.default_rng(0).standard_normal(clean.shape))
+    )
 
 
 def error(result):

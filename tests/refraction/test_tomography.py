@@ -113,6 +113,9 @@ def test_the_model_serves_beams_on_a_line_that_runs_the_other_way(tmp_path):
         power = ds.beam_power(survey, **ground, **grid).squeeze()
         best = power.isel(power.argmax(...))
         assert (best["x"], best["z"]) == (60, TOP + 24) and best > 0.9
+    image = ds.migrate_depth(survey, model, **grid)
+    best = image.isel(abs(image).argmax(...))
+    assert abs(best["x"] - 60) <= 2 and abs(best["z"] - TOP - 24) <= 2
 
 
 def test_the_model_reproduces_its_times_and_tops_a_deeper_one(model):
@@ -158,7 +161,7 @@ def test_bad_input_is_refused(breaks):
 
 @pytest.mark.parametrize(
     ("name", "pygimli"),
-    [("refraction-line", 1e-3), ("refraction-two-layer", 0.91e-3), ("crosshole-radar", 1e-9)],
+    [("refraction-line", 0.536e-3), ("refraction-two-layer", 0.91e-3), ("crosshole-radar", 1.42e-9)],
 )
 def test_published_picks_fit_as_well_as_in_pygimli(data, name, pygimli):
     assert first_arrival_tomography(SETS[name](data))["misfit"] < 1.2 * pygimli

@@ -107,7 +107,7 @@ def _place(
             node = simd.minimum(simd.sqrt(simd.sqrt(level) * (1 / step)), (length - WINDOW) // SIDE - 2)
             depth = simd.lane_numbers() - simd.floor(simd.lane_numbers() * (1 / SIDE)) * SIDE
             # Short of the next node, so that rounding cannot carry a place over to the next depth.
-            place = simd.floor(node) * SIDE + depth + simd.minimum(node - simd.floor(node), 1 - 2.0**-10)
+            place = simd.floor(node) * SIDE + depth + simd.minimum(node - simd.floor(node), 1 - 1 / 1024)
             simd.store(by_point, _PLACE * field + at, place)
             first = by_point[_PLACE, station, patch * LANES]
             for column in range(SIDE, LANES, SIDE):
@@ -149,8 +149,8 @@ def _legs(
                 slowness = near + (far - near) * (place - whole)
             simd.store(by_point, at, slowness * simd.load(by_point, _DISTANCE * field + at) * rate + shift)
     else:
-        for at in range(0, RUN, LANES):
-            simd.store(by_point, mine + at, simd.load(tables, (table + run) * RUN + at) * rate + shift)
+        for slot in range(0, RUN, LANES):
+            simd.store(by_point, mine + slot, simd.load(tables, (table + run) * RUN + slot) * rate + shift)
     # Opposite corners give a patch's middle.
     patches = simd.lane_numbers() * LANES
     corners = simd.interpolate(by_point, mine, patches) + simd.interpolate(
