@@ -17,7 +17,6 @@ from click.testing import CliRunner
 
 import daskseis as ds
 from daskseis.cli import main
-from daskseis.finding import find_scatterers
 from tests.contract.settings import (
     DIPPING,
     EAST,
@@ -153,6 +152,16 @@ def scatterer(setting):
     at_the_target(setting, ds.detect(scan))
     at_the_target(setting, ds.detect(setting.trip(ds.best_velocity(scan))))
     at_the_target(setting, ds.refine_targets(survey, scan), 3)
+
+
+@covers(slow=("late", "netcdf"))
+def scatterer_by_other_sums(setting):
+    survey = setting.survey(SCATTERER)
+    cover = setting.model(np.arange(-100.0, 1401, 50), np.array([-10.0, 30]), VELOCITY)
+    for options in ({"max_error": 0.02}, {"cover": cover}, {"gradient": 1e-3}, {"shots": "incoherent"}):
+        beam = setting.by_place(ds.beam_power(survey, velocity=VELOCITY, **grid(setting), **options))
+        peak = beam.isel(beam.argmax(...))
+        near([peak.along, peak.depth, 100 * peak], [*TARGET, 100], 5)
 
 
 @covers("choose_grid", "write_geojson", slow=("masked", "segy"))
@@ -313,6 +322,21 @@ def first_breaks(setting):
     near(np.median(np.abs(mended.static + thickness / 600 + (40 - thickness) / 2000)), 0, 0.001)
 
 
+@covers("first_arrival_tomography", "read_first_breaks", slow=("late", "segy", "netcdf"))
+def first_arrival_tomography(setting):
+    breaks = ds.first_breaks(setting.survey(REFRACTOR))
+    if setting.files:
+        ds.write_first_breaks(breaks, path := setting.path("csv"))
+        breaks = ds.read_first_breaks(path)
+    model = setting.by_place(setting.trip(ds.first_arrival_tomography(breaks)).velocity)
+    assert model.sel(depth=slice(None, -0.1)).isnull().all()
+    # Smoothing blurs the refractor, but the mean of the two velocities stays near it and deepens with it.
+    columns = model.sel(along=slice(60, 130))
+    found = (columns > 1300).idxmax("depth")
+    near(found, refractor_depth(found.along), 2)
+    assert np.polyfit(found.along, found, 1)[0] > 0
+
+
 @covers("virtual_sources", "correlation_gather", quick=("late",))
 def virtual_sources(setting):
     options = {"max_lag": 0.25, "gate": "direct", "taper_fraction": 0.1}
@@ -338,7 +362,7 @@ def wall_beside_a_hole(setting):
 def find(setting):
     survey = setting.survey(SCATTERER)
     if setting.files is None:
-        at_the_target(setting, find_scatterers(survey, velocity=VELOCITY).targets)
+        at_the_target(setting, ds.find_scatterers(survey, velocity=VELOCITY).targets)
     else:
         out = run(setting, "find", setting.write(survey), "--velocity", "1800:2200:100", suffix="zarr")
         at_the_target(setting, pd.read_csv(out.with_suffix(".csv")))
@@ -458,7 +482,15 @@ def tomography_command(setting):
 
 @command("refraction", settings=("segy",))
 def refraction_command(setting):
-    out = run(setting, "refraction", setting.write(setting.survey(REFRACTOR)), "--layers", 2)
+    out = run(
+        setting,
+        "refraction",
+        setting.write(setting.survey(REFRACTOR)),
+        "--layers",
+        2,
+        "--no-shot-pictures",
+        "--no-tomography",
+    )
     table = pd.read_csv(out.with_suffix(".section.csv")).query("layer == 1").dropna(subset="depth")
     along = setting.along(table)
     inside = (along > 60) & (along < 130)

@@ -10,7 +10,6 @@ import pytest
 import xarray as xr
 
 import daskseis as ds
-from daskseis.finding import find_scatterers
 from tests.contract.settings import DIPPING, PLAIN, REFRACTOR, WALKAWAY
 
 KM, MS = 1e-3, 1e3
@@ -48,6 +47,9 @@ VELOCITIES = {
     ),
     "apex_power": lambda d, k: ds.apex_power(d.survey, velocity=2000 * k),
     "beam_power": lambda d, k: ds.beam_power(d.survey, velocity=SCAN * k, **GRID),
+    "beam_power cover": lambda d, k: ds.beam_power(
+        d.survey.chunk(), velocity=2000, cover=xr.DataArray([600.0 * k] * 2, {"z": [0, 10]}), **GRID
+    ),
     "choose_grid": lambda d, k: ds.choose_grid(d.survey, velocity=2000 * k),
     "crs_stack": lambda d, k: ds.crs_stack(d.gathers.chunk(), v0=2000 * k),
     "crs_stack min_velocity": lambda d, k: ds.crs_stack(d.gathers.chunk(), v0=2000, min_velocity=1500 * k),
@@ -59,7 +61,10 @@ VELOCITIES = {
     "elevation_statics weathering": lambda d, k: ds.elevation_statics(
         d.survey, datum=0, velocity=2000, weathering_velocity=600 * k, weathering_thickness=0.1
     ),
-    "find_scatterers": lambda d, k: k == 1 or find_scatterers(d.survey, velocity=SCAN * k),
+    "find_scatterers": lambda d, k: k == 1 or ds.find_scatterers(d.survey, velocity=SCAN * k),
+    "first_arrival_tomography": lambda d, k: (
+        k == 1 or ds.first_arrival_tomography(ds.first_breaks(d.shots), velocity_range=(300 * k, 3000 * k))
+    ),
     "first_breaks": lambda d, k: ds.first_breaks(d.shots, velocity_range=(300 * k, 3000 * k)),
     "fk_filter": lambda d, k: ds.fk_filter(d.survey, 1000 * k),
     "fk_filter max_velocity": lambda d, k: ds.fk_filter(d.survey, max_velocity=1000 * k),
@@ -105,13 +110,13 @@ SECONDS = {
     "deconvolve gap": lambda d, m: ds.deconvolve(d.survey.chunk(), gap=0.016 * m),
     "deconvolve time_range": lambda d, m: ds.deconvolve(d.survey.chunk(), time_range=(0, 0.7 * m)),
     "find_scatterers agc": lambda d, m: (
-        m == 1 or find_scatterers(d.survey, velocity=2000, agc=0.2 * m, focus=False)
+        m == 1 or ds.find_scatterers(d.survey, velocity=2000, agc=0.2 * m, focus=False)
     ),
     "find_scatterers mute": lambda d, m: (
-        m == 1 or find_scatterers(d.survey, velocity=2000, mute=(2000, 0.02 * m))
+        m == 1 or ds.find_scatterers(d.survey, velocity=2000, mute=(2000, 0.02 * m))
     ),
     "find_scatterers time_zero": lambda d, m: (
-        m == 1 or find_scatterers(d.survey, velocity=2000, time_zero=0.02 * m)
+        m == 1 or ds.find_scatterers(d.survey, velocity=2000, time_zero=0.02 * m)
     ),
     "fx_decon": lambda d, m: ds.fx_decon(d.survey.chunk(), window_length=0.2 * m),
     "gain": lambda d, m: ds.gain(d.survey, velocity=table(d, m=m)),
@@ -199,7 +204,7 @@ def test_false_in_quotes_is_refused(function, name, tmp_path):
 @pytest.mark.parametrize("name", ["band", "mute", "agc", "statics", "edit", "focus"])
 def test_false_in_quotes_turns_no_step_of_find_on(name):
     with pytest.raises(ds.DaskseisError, match=name):
-        find_scatterers(data().survey, velocity=2000, **{name: "false"})
+        ds.find_scatterers(data().survey, velocity=2000, **{name: "false"})
 
 
 @pytest.mark.parametrize("taken", [lambda d: d.survey.isel(receiver=[-2]), lambda d: d.gathers.isel(trace=4)])

@@ -33,7 +33,7 @@ def correct(
 ) -> np.ndarray:
     """Gathers (cmp, trace, time) moved to zero offset, or back, with `velocity` (cmp, time) or (time)."""
     slowness = np.empty((len(samples), samples.shape[2]))
-    slowness[:] = (velocity * dt) ** -2.0
+    slowness[:] = (velocity * dt) ** -2
     result = np.zeros(samples.shape, np.float32)
     squares = np.ascontiguousarray(offset**2)
     first = round(t0 / dt, 6)
