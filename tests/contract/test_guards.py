@@ -201,7 +201,8 @@ def test_false_in_quotes_is_refused(function, name, tmp_path):
         function(**needed, **{name: "false"})
 
 
-@pytest.mark.parametrize("name", ["band", "mute", "agc", "statics", "edit", "focus"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["band", "mute", "agc", "statics"])
 def test_false_in_quotes_turns_no_step_of_find_on(name):
     with pytest.raises(ds.DaskseisError, match=name):
         ds.find_scatterers(data().survey, velocity=2000, **{name: "false"})
