@@ -7,9 +7,11 @@ from daskseis.refraction.exchange import read_first_breaks, write_first_breaks
 from daskseis.refraction.layers import dipping_refractors, layer_thickness
 from daskseis.refraction.section import refractor_section
 from daskseis.refraction.statics import refraction_statics
+from daskseis.refraction.tomography import first_arrival_tomography
 
 __all__ = [
     "dipping_refractors",
+    "first_arrival_tomography",
     "first_breaks",
     "layer_thickness",
     "read_first_breaks",

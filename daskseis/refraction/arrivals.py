@@ -63,7 +63,7 @@ def prepare(
         rows = rows - np.median(rows, axis=1, keepdims=True)
         return rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(np.float32).tiny)
 
-    rows = scaled(interference.without_spikes(scaled(samples[used])))
+    rows = scaled(interference.without_spikes(scaled(interference.unclipped(samples[used]))))
     rows = scaled(interference.without_hum(rows, -t0 / dt, dt))
     return used, interference.without_crosstalk(Gather.of(rows, t0, dt, position[used], slowness))
 
@@ -116,7 +116,7 @@ def _mark_later_phases(gather: Gather, time: np.ndarray, period: float, status: 
     """Mark where the first arrival has faded and the picks have jumped to a later one; return forerunners.
 
     A first arrival goes on from the picks before it at no more than their mean slowness. That is counted from
-    half a period before the shot, which allows for a zero-phase wavelet or a late trigger.
+    a period before the shot, which allows for a zero-phase wavelet or a late trigger.
     """
     distance, forerunners = gather.distance, []
     for row, parent in enumerate(gather.parent):
@@ -126,7 +126,7 @@ def _mark_later_phases(gather: Gather, time: np.ndarray, period: float, status: 
         forerunners.append(before)
         if status[row] != OK or len(before) < FEWEST or time[before[0]] < period:
             continue
-        pace = np.median((time[before[:FEWEST]] + period / 2) / distance[before[:FEWEST]])
+        pace = np.median((time[before[:FEWEST]] + period) / distance[before[:FEWEST]])
         limit = np.median(time[before] + pace * (distance[row] - distance[before])) + period / 2
         if status[parent] == _LATER:  # It stays one until it jumps back, or is far within the limit.
             onward = time[parent] + pace * (distance[row] - distance[parent])

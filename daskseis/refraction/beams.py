@@ -60,11 +60,13 @@ def refraction_scan(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import daskseis as ds
     >>> from daskseis import modelling
     >>> empty = modelling.acquisition(source_x=0, receiver_x=range(20, 68, 2), dt=0.0005, duration=0.2)
     >>> wavelet = modelling.damped_sine(100)
     >>> shot = modelling.head_waves(empty, velocity=[500, 2000], thickness=3, wavelet=wavelet)
-    >>> scan = refraction_scan(shot, velocity=range(500, 4001, 500), intercept=np.arange(0, 0.03, 0.001))
+    >>> scan = ds.refraction_scan(shot, velocity=range(500, 4001, 500), intercept=np.arange(0, 0.03, 0.001))
     >>> float(scan.sel(shot=1, side=1).max("intercept").idxmax("velocity"))
     2000.0
     """
@@ -154,11 +156,12 @@ def refraction_beams(survey: xr.DataArray, branches: xr.Dataset | None = None) -
 
     Examples
     --------
+    >>> import daskseis as ds
     >>> from daskseis import modelling
     >>> empty = modelling.acquisition(source_x=0, receiver_x=range(20, 68, 2), dt=0.0005, duration=0.2)
     >>> wavelet = modelling.damped_sine(100)
     >>> shot = modelling.head_waves(empty, velocity=[500, 2000], thickness=3, wavelet=wavelet)
-    >>> round(float(refraction_beams(shot).sel(shot=1, side=1, layer=1).idxmax("time")), 4)
+    >>> round(float(ds.refraction_beams(shot).sel(shot=1, side=1, layer=1).idxmax("time")), 4)
     0.0135
     """
     survey, offset = surface_spread(survey, "refraction_beams")

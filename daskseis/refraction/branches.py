@@ -90,13 +90,15 @@ def refractors(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import daskseis as ds
     >>> from daskseis.survey import from_arrays
     >>> offset = np.arange(2.0, 50, 2)
     >>> arrival = np.minimum(offset / 500, 0.015 + offset / 2000)
     >>> time = np.maximum(np.arange(400) * 0.00025 - arrival[:, None], 0)
     >>> record = np.sin(600 * time) * np.exp(-150 * time)
     >>> survey = from_arrays(record, dt=0.00025, source_x=0, receiver_x=offset)
-    >>> found = refractors(survey, layers=2).sel(shot=1, side=1)
+    >>> found = ds.refractors(survey, layers=2).sel(shot=1, side=1)
     >>> found.velocity.values.round(-2), found.intercept.values.round(3)
     (array([ 500., 2000.]), array([0.   , 0.015]))
     """

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from daskseis.refraction.arrivals import OK, STATUSES
 from daskseis.refraction.delays import DEVIATION, Delays, Layout, fit_delays, hinges
+from daskseis.refraction.faint import FEWEST
 
 # However clear a wavelet is, where it starts, or has its middle, is open by about this share of its period.
 _ONSET_ERROR, _MIDDLE_ERROR = 1 / 12, 1 / 32
@@ -16,13 +17,18 @@ _OUTLYING = 4
 
 
 def settle(
-    columns: dict[str, np.ndarray], layout: Layout, *, slowness: tuple[float, float], zero_phase: bool | None
+    columns: dict[str, np.ndarray],
+    layout: Layout,
+    *,
+    slowness: tuple[float, float],
+    zero_phase: bool | None,
+    start: float,
 ) -> dict[str, np.ndarray]:
     """The picker's results, from the (shot, receiver) `columns` of shots that were picked one by one."""
     status, period = columns["status"].copy(), columns["period"]
     middle = _middles(columns, status == OK)
     if zero_phase is None:
-        zero_phase = _centred_on_the_shot(columns["onset"], middle, period, status == OK, layout)
+        zero_phase = _centred_on_the_shot(columns, middle, status == OK, layout, start)
     longer = np.fmax(period, np.median(period[status == OK]) if (status == OK).any() else 0)
     time = middle if zero_phase else columns["onset"]
     error = np.hypot(
@@ -75,27 +81,39 @@ def _middles(columns: dict[str, np.ndarray], seen: np.ndarray) -> np.ndarray:
 
 
 def _centred_on_the_shot(
-    onset: np.ndarray, middle: np.ndarray, period: np.ndarray, seen: np.ndarray, layout: Layout
+    columns: dict[str, np.ndarray], middle: np.ndarray, seen: np.ndarray, layout: Layout, start: float
 ) -> bool:
     """Whether the wavelet, traced back to the shot, begins well before it and has its middle there."""
-    seen = seen & (layout.distance > 0)
-    if not np.isfinite(onset[seen]).any():
+    seen, rising = seen & (layout.distance > layout.spacing / 4), middle - columns["onset"]
+    if not np.isfinite(rising[seen]).any():
         return False
-    cycle, rising = np.median(period[seen]), np.nanmedian((middle - onset)[seen])
-    onset = np.where(np.isnan(onset), middle - rising, onset)
-    starts = []
-    for shot in np.flatnonzero(seen.sum(axis=1) >= 3):
-        distance, times = layout.distance[shot, seen[shot]], np.array([onset, middle])[:, shot, seen[shot]]
-        near = distance <= max(np.sort(distance)[:4][-1], 2 * distance.min())
+    # Noise hides a weak first lobe, and so shortens the rise.
+    period, usual = np.median(columns["period"][seen]), np.nanquantile(rising[seen], 3 / 4)
+    if usual < period / 2:
+        return False
+    # A trace that a zero-phase wavelet reaches within its rise is already moving at time zero.
+    nearest = np.where(seen, layout.distance, np.inf).min(axis=1, keepdims=True)
+    nearest = seen & (layout.distance <= 3 / 2 * nearest) & (middle < usual + period / 2)
+    enough = 3 * nearest.any(axis=1).sum() >= seen.any(axis=1).sum()
+    if enough and np.median(columns["at_the_shot"][nearest]) > 1 / 10:
+        return True
+    if (begun := nearest & (middle < 3 / 4 * usual)).any() and np.median(
+        columns["at_the_shot"][begun]
+    ) < 1 / 20:
+        return False
+    centres, risings = [], []
+    for shot in np.flatnonzero(seen.sum(axis=1) >= FEWEST):
+        order = np.flatnonzero(seen[shot])[np.argsort(layout.distance[shot, seen[shot]])]
+        distance, time = layout.distance[shot, order], middle[shot, order]
+        near = np.flatnonzero(distance <= max(distance[:4][-1], 2 * distance[0]))[:64]
         # Between holes the curve need not bend towards the shot, so it cannot be traced back far.
-        if np.ptp(distance[near]) > 0 and (layout.surface or times[0].min() < cycle / 2):
-            starts.append(
-                [stats.theilslopes(each[near][:64], distance[near][:64], method="joint")[1] for each in times]
-            )
-    if not starts:
+        if np.ptp(distance[near]) > 0 and (layout.surface or time[0] < usual + period / 2):
+            centres.append(stats.theilslopes(time[near], distance[near], method="joint")[1])
+            whole = order[(time > start + usual) & np.isfinite(rising[shot, order])]
+            risings += list(rising[shot, whole[:4]])
+    if not risings:
         return False
-    begins, centre = np.median(starts, axis=0)
-    return bool(rising > cycle / 2 and begins < -cycle / 3 < centre)
+    return bool(-period / 3 < np.median(centres) < np.median(risings) - period / 3)
 
 
 def _compare(

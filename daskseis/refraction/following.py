@@ -15,7 +15,9 @@ from itertools import takewhile
 import numpy as np
 from scipy import ndimage, signal
 
+from daskseis.kernels.signals import dominant_period
 from daskseis.refraction.gathers import SILENCE, Gather
+from daskseis.refraction.interference import with_the_air_wave
 from daskseis.refraction.kernels.paths import best_path
 
 CYCLE = 8
@@ -46,7 +48,12 @@ def follow(gather: Gather, period: float | None = None) -> list[Path]:
     """The best path in each octave, finest first, or in the two that are just finer than `period`."""
     low, high = (0, np.inf) if period is None else (period / 4, max(period, CYCLE))
     bands = takewhile(lambda octave: CYCLE * octave[0] <= high, octaves(gather.samples))
-    return [_best_path(gather, step, band) for step, band in bands if CYCLE * step > low]
+    # Modelled records have no noise to hide what creeps ahead of a wave, so a share of that stands in.
+    reach = 2 * int(period or dominant_period(gather.samples[:: -(-len(gather) // 16)])) + 1
+    floor = (
+        PRECURSOR / 3 * ndimage.maximum_filter1d(np.abs(gather.samples), reach, axis=1, origin=-(reach // 2))
+    )
+    return [_best_path(gather, step, band, floor[:, ::step]) for step, band in bands if CYCLE * step > low]
 
 
 def earliest(gather: Gather, paths: list[Path]) -> Path:
@@ -54,14 +61,20 @@ def earliest(gather: Gather, paths: list[Path]) -> Path:
     # An octave whose period is longer than the travel time cannot tell one arrival from the next.
     sharp = [np.clip(np.median(path.time) / path.period, 1 / CYCLE, 1) for path in paths]
     clear = [gather.typical(path.rise) > CLEAR for path in paths]
+    # Over slow ground the air wave leads, and counts for little.
+    in_air = [
+        with_the_air_wave(gather, path.time, 2 * path.period) & (path.time > 2 * path.period)
+        for path in paths
+    ]
+    worth = [np.where(air, 1 / 4, 1) for air in in_air]
 
-    def merit(path: Path, first: np.ndarray) -> float:
+    def merit(path: Path, first: np.ndarray, worth: np.ndarray) -> float:
         """The traces on which a path is clear and no other clearly leads it."""
-        for other, seen in zip(paths, clear, strict=True):
-            first = first & (~seen | (other.time > path.time - (path.period + other.period) / 2))
-        return float((first + 1 / CYCLE**2) @ np.minimum(path.rise, np.log(_CERTAIN)))
+        for other, seen, air in zip(paths, clear, in_air, strict=True):
+            first = first & (~seen | air | (other.time > path.time - (path.period + other.period) / 2))
+        return float((first * worth + 1 / CYCLE**2) @ np.minimum(path.rise, np.log(_CERTAIN)))
 
-    merits = np.multiply(sharp, list(map(merit, paths, clear)))
+    merits = np.multiply(sharp, list(map(merit, paths, clear, worth)))
     # Of the octaves that show the arrival about equally well, the finest times it best.
     return next(path for path, own in zip(paths, merits, strict=True) if own >= 7 / 8 * max(merits))
 
@@ -75,8 +88,8 @@ def octaves(samples: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         samples, step = samples[:, ::2], 2 * step
 
 
-def rises(band: np.ndarray) -> np.ndarray:
-    """At each sample of an octave, the log of the power in the next period over the power before."""
+def rises(band: np.ndarray, floor: np.ndarray | float = 0) -> np.ndarray:
+    """At each sample of an octave, the log of the power in the next period over that before, plus `floor` squared."""
     count, memory = band.shape[1], 8 * CYCLE
     total = np.pad(np.square(band, dtype=np.float64), ((0, 0), (memory + 1, 2 * CYCLE))).cumsum(axis=1)
 
@@ -93,7 +106,7 @@ def rises(band: np.ndarray) -> np.ndarray:
     recorded = np.minimum(np.arange(count, dtype=np.float32), memory)
     before = (memory * power(-memory, 0) + CYCLE * quiet) / (recorded + CYCLE)
     before = np.maximum(before, power(-CYCLE // 2, 0) / 2) + PRECURSOR**2 * coming / 2 + SILENCE**2 / CYCLE
-    return np.log(np.maximum(power(0, CYCLE) / before, 1))
+    return np.log(np.maximum(power(0, CYCLE) / (before + floor**2), 1))
 
 
 def onsets(rise: np.ndarray) -> np.ndarray:
@@ -106,10 +119,10 @@ def onsets(rise: np.ndarray) -> np.ndarray:
     return onset - 3 / 4 * np.pad(had, ((0, 0), (3 * CYCLE // 2, 0)))[:, : rise.shape[1]]
 
 
-def _best_path(gather: Gather, step: int, band: np.ndarray) -> Path:
+def _best_path(gather: Gather, step: int, band: np.ndarray, floor: np.ndarray) -> Path:
     period = CYCLE * step
     time = step * np.arange(band.shape[1]) - gather.zero
-    rise = rises(band)
+    rise = rises(band, floor)
     # A zero-phase wavelet begins a period ahead of its time, and near the shot even ahead of the record.
     soonest = np.maximum(
         gather.earliest - 3 * period / 2, np.where(gather.far, period / 2 - gather.zero, -np.inf)

@@ -1,4 +1,4 @@
-"""What does not come through the ground: spikes, mains hum, the trigger's crosstalk and the air wave."""
+"""What does not come through the ground: clipping, spikes, hum, the trigger's crosstalk and the air wave."""
 
 from __future__ import annotations
 
@@ -20,6 +20,27 @@ _SPIKE = 6
 _BURST = 4
 # The speed of sound in air at 35 and at -10 degrees Celsius, in metres per second.
 _SOUND = (352, 325)
+
+
+def unclipped(samples: np.ndarray) -> np.ndarray:
+    """(trace, time) rows in which each flat top is a parabola that carries on the slopes at its ends.
+
+    That gives a clipped lobe something like its size, beside which what precedes it is judged.
+    """
+    rows = np.pad(samples, ((0, 0), (1, 1)), "reflect")
+    for limit in (rows.max(axis=1, keepdims=True), rows.min(axis=1, keepdims=True)):
+        # A mute, or the silence of a modelled trace, is flat too, but is most of the trace or at zero.
+        flat = (rows == limit) & (limit != 0) & (limit != np.median(rows, axis=1, keepdims=True))
+        flat[:, [0, -1]] = False
+        line, edges = rows.reshape(-1), np.flatnonzero(np.diff(flat.ravel())) + 1
+        start, stop = edges[::2], edges[1::2]
+        start, stop = start[stop - start > 2], stop[stop - start > 2]
+        length = stop - start
+        slope = (2 * line[start] - line[start - 2] - line[np.minimum(stop + 1, line.size - 1)]) / 3
+        place = np.arange(length.sum()) - np.repeat(length.cumsum() - length, length)
+        share = (place + 1 / 2) / np.repeat(length, length)
+        line[np.repeat(start, length) + place] += np.repeat(slope * length, length) * share * (1 - share)
+    return rows[:, 1:-1]
 
 
 def without_spikes(samples: np.ndarray) -> np.ndarray:

@@ -63,11 +63,12 @@ def layer_thickness(branches: xr.Dataset, *, top_velocity: float | None = None) 
 
     Examples
     --------
+    >>> import daskseis as ds
     >>> from daskseis import modelling, refractors
     >>> empty = modelling.acquisition(source_x=0, receiver_x=range(2, 50, 2), dt=0.00025, duration=0.1)
     >>> wavelet = modelling.damped_sine(100)
     >>> shot = modelling.head_waves(empty, velocity=[500, 1000], thickness=3, wavelet=wavelet)
-    >>> layer_thickness(refractors(shot, layers=2)).depth.sel(shot=1, side=1).values.round()
+    >>> ds.layer_thickness(refractors(shot, layers=2)).depth.sel(shot=1, side=1).values.round()
     array([0., 3.])
     """
     full = standard_branches(branches, "layer_thickness")
@@ -214,11 +215,12 @@ def dipping_refractors(
 
     Examples
     --------
+    >>> import daskseis as ds
     >>> from daskseis import modelling, refractors
     >>> empty = modelling.acquisition(source_x=[0, 50], receiver_x=range(2, 50, 2), dt=0.00025, duration=0.1)
     >>> wavelet = modelling.damped_sine(100)
     >>> line = modelling.head_waves(empty, velocity=[500, 1500], thickness=3, dip=5, wavelet=wavelet)
-    >>> refractor = dipping_refractors(refractors(line, layers=2)).sel(layer=1)
+    >>> refractor = ds.dipping_refractors(refractors(line, layers=2)).sel(layer=1)
     >>> round(float(refractor.velocity), -2), round(float(refractor.dip))
     (1500.0, 5)
     """

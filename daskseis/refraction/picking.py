@@ -33,7 +33,7 @@ FIELDS = {
 _OF_SHOTS = ("trigger_error", "period", "zero_phase")
 _TIMES = tuple(field.name for field in fields(timing.Timing))
 _COLUMNS = (*_TIMES, "guide", "period", "status", "forerunner")
-_PURE_NUMBERS = ("main_sign", "signal_to_noise")
+_PURE_NUMBERS = ("main_sign", "at_the_shot", "signal_to_noise")
 # No rock carries a P wave faster, and nothing outruns light; in metres per second.
 _FASTEST_SOUND, _LIGHT = 10_000.0, 299_792_458.0
 
@@ -71,6 +71,7 @@ def pick(survey: xr.DataArray, velocity_range: Any = None, zero_phase: bool | No
         whole=TRACES,
         sizes={"field": len(FIELDS)},
         surface=surface,
+        start=t0,
         slowness=slowness,
         zero_phase=zero_phase,
     )

@@ -71,7 +71,7 @@ def refractor_section(
     x
         Where to give depths, in metres along the line; by default at the geophones.
     top_velocity
-        The top layer's velocity in metres per second; by default the median over the direct waves' traces.
+        The top layer's velocity in metres per second; by default that of the direct waves.
 
     Returns
     -------
@@ -164,7 +164,7 @@ def _section(
     # Predictions count only where a branch is too noisy to have picks.
     time, weight = np.where(np.isfinite(picked), picked, predicted), np.where(np.isfinite(picked), 1, 1 / 16)
     direct = sound & (layer == 0) & (time > 0)
-    speed, scatter = typical(np.abs(offset[direct]) / time[direct]) if top is None else (top, 0.0)
+    speed, scatter = _top_velocity(np.abs(offset[direct]), time[direct]) if top is None else (top, 0.0)
     found = [_Refractor("ok" if speed > 0 else "no top velocity", 0, 0, 1 / speed, scatter / speed**2)]
     for n in range(1, count):
         seen = (layer == n) & np.isfinite(time + source + receiver)
@@ -214,6 +214,15 @@ def _section(
     codes = [_STATUSES.index(word) for word in words]
     each = np.array([1 / slowness, slowness_error / slowness**2, misfit, codes])[..., np.newaxis]
     return np.stack(np.broadcast_arrays(depth, surface + depth, np.sqrt(variance) / NUDGE, *each), axis=-1)
+
+
+def _top_velocity(offset: np.ndarray, time: np.ndarray) -> tuple[float, float]:
+    """That of a robust line from the shot through the direct wave's times, and how much it varies."""
+    speed, scatter = typical(offset / time)
+    for _ in range(3 if time.size else 0):
+        weight = robust_weights(time - offset / speed, np.median(time) / 8)
+        speed = float(weight @ offset**2 / (weight @ (offset * time)))
+    return speed, scatter
 
 
 def _match_layers(

@@ -54,13 +54,20 @@ def fit_straight(
     return float(intercept), float(slowness), trust
 
 
-def is_direct(segment: Segment, offset: np.ndarray, period: float, expected: bool = False) -> bool:
-    """Whether a first branch passes close enough to the shot to be the direct wave.
+def is_direct(segments: list[Segment], offset: np.ndarray, period: float, expected: bool) -> bool:
+    """Whether the first branch passes close enough to the shot to be the direct wave.
 
-    One that is `expected` to be, as it is the slowest of as many as were asked for, may miss by more.
+    It may miss by more if it is `expected`, as the first of as many as were asked for, or is far slower than
+    the next: soil that firms up with depth bends the direct wave.
     """
-    middle = segment.at(offset[segment.start : segment.stop]).mean()
-    return bool(segment.intercept <= middle / 3 and (expected or segment.intercept <= period / 3))
+    first = segments[0]
+    expected = len(segments) > 1 and (expected or first.slowness > 2 * segments[1].slowness)
+    middle = first.at(offset[first.start : first.stop]).mean()
+    # With a geophone beside the shot, there is no room for a direct wave that was missed.
+    beside = expected and offset[0] <= 3 / 2 * np.median(np.diff(offset))
+    return bool(
+        first.intercept <= middle / (2 if beside else 3) and (expected or first.intercept <= period / 3)
+    )
 
 
 def split(
@@ -82,7 +89,7 @@ def split(
             trust = weight * robust_weights(time - _curve(segments, offset), period / 12)
             if (2 * trust < weight).any():
                 segments = _Tables(offset, time, trust).cut(from_shot, lines) or segments
-            direct = is_direct(segments[0], offset, period, expected and len(segments) == layers > 1)
+            direct = is_direct(segments, offset, period, expected and len(segments) == layers)
             if len(segments) + (not direct) > layers or (direct and segments[0].slowness <= 0):
                 continue
             residual = np.abs(time - _curve(segments, offset))
@@ -102,7 +109,8 @@ def _is_kink(one: Segment, two: Segment, offset: np.ndarray, period: float, expe
     if one.slowness <= 0 or 1 / _CONTRAST < two.slowness / one.slowness < _CONTRAST:
         return False
     if one.intercept == 0:
-        return bool(two.intercept > period / 4 if two.slowness < one.slowness else one.stop >= FEWEST)
+        own = max(period / 4, two.at(offset[two.start]) / 4)  # Or `two` is the direct wave itself.
+        return bool(two.intercept > own if two.slowness < one.slowness else one.stop >= FEWEST)
     if two.slowness <= 0:
         return False
     if two.slowness > one.slowness:  # Unless it starts with a jump, that is the refractor falling away.

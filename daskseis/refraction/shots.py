@@ -155,7 +155,7 @@ def _by_itself(whole: Side, layers: int | None) -> list[Branch]:
     first = side[: parts[0].stop]
     if parts[0].intercept != 0 and not first.picked.all() and (fit := first.fit()):  # It was only a guide.
         parts[0] = replace(parts[0], intercept=fit.at(0), slowness=fit.slowness)
-    direct = segments.is_direct(parts[0], side.offset, side.period, 1 < len(parts) == layers)
+    direct = segments.is_direct(parts, side.offset, side.period, len(parts) == layers)
     branches = [] if direct else [Branch("not seen")]
     for part in parts:
         branch = side[part.start : part.stop].measure(not branches)

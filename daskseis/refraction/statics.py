@@ -105,7 +105,7 @@ def refraction_statics(
     >>> empty = ds.modelling.acquisition(**spread, dt=0.00025, duration=0.1)
     >>> wavelet = ds.modelling.damped_sine(100)
     >>> line = ds.modelling.head_waves(empty, velocity=[500, 2000], thickness=4, wavelet=wavelet)
-    >>> round(float(ds.refraction.refraction_statics(line).static.mean()), 3)
+    >>> round(float(ds.refraction_statics(line).static.mean()), 3)
     -0.012
     """
     survey = standard(survey)
@@ -266,7 +266,7 @@ class _Cover:
             # A steady gradient bends the curve by the cube of distance, and a deeper layer at one place.
             knots = np.quantile(way[used], [1 / 2, 3 / 4] if turn and used.sum() > 16 * _FEWEST else [])
 
-            def basis(way: np.ndarray, knots: np.ndarray = knots, turn: int = turn) -> np.ndarray:
+            def basis(way: np.ndarray, knots: np.ndarray = knots) -> np.ndarray:
                 return np.concatenate([way[..., np.newaxis] ** np.array([1, 3]), hinges(way, knots)], axis=-1)
 
             delays = fit_delays(layout, used, time, error, basis(way[used]), period, head_start)

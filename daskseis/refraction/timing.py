@@ -52,6 +52,8 @@ class Timing:
     """How far the middle of that lobe and the two beside it lies after the lobe."""
     lobe_error: np.ndarray
     main_sign: np.ndarray
+    at_the_shot: np.ndarray
+    """The amplitude at time zero, or at the record's start if that is later, over the arrival's."""
     signal_to_noise: np.ndarray
 
 
@@ -88,15 +90,16 @@ def time_arrival(gather: Gather, guide: np.ndarray, period: float) -> Timing:
     rounded = STEPS * SMOOTHING / 2
     toe = np.sqrt(np.maximum(toes[first] ** 2 - 3 / 2 * rounded**2 - (beams.noise / slope) ** 2 / 2, 0))
     onset = shared + share * (own - shared) + rounded - 2 * toe
-    lobe_error = STEPS / 4 / windows.signal_to_noise
+    # Noise moves a trace against its neighbours, and so does whatever makes it unlike them.
+    lobe_error = STEPS * np.sqrt((1 / 4 / windows.signal_to_noise) ** 2 + (1 - likeness) / 6**2)
     variances = (
         lobe_error**2 + (beams.noise / slope) ** 2,
         share * (1 - share) * (own - shared) ** 2 + (2 * toe) ** 2,
         # The other lobes that might be the first, each of which the neighbours have already spoken against.
         (chance * (onsets - shared[:, np.newaxis]) ** 2).sum(axis=1) / 4,
-        (1 - likeness) * (STEPS / 6) ** 2,
     )
-    head = np.abs(gather.samples[:, : int(period) + 1])
+    shot = int(np.clip(gather.zero, 0, gather.samples.shape[1] - 1))
+    head = np.abs(gather.samples[:, shot : shot + int(period) + 1])
     begun = (head[:, 0] > head.max(axis=1) / 8) & (gather.zero + start + onset * step < period / 2)
 
     whole = broad.mixed(gather.neighbours, shares).rows
@@ -113,6 +116,7 @@ def time_arrival(gather: Gather, guide: np.ndarray, period: float) -> Timing:
         trough_skew=trough[1] * step,
         lobe_error=lobe_error * step,
         main_sign=np.sign(whole[first[0], main]),
+        at_the_shot=head[:, 0] / np.maximum(head.max(axis=1), broad.size),
         signal_to_noise=windows.signal_to_noise,
     )
 

@@ -115,12 +115,18 @@ def test_command(line, tmp_path):
     assert_allclose(ds.load(tmp_path / "r.zarr").velocity.sel(shot=1, side=1), [500, 1500], rtol=0.03)
     for name in ("r.csv", "r.section.csv"):
         assert_allclose(pd.read_csv(tmp_path / name).query("layer == 1").depth, 4, atol=0.3)
-    assert all((tmp_path / f"r{suffix}").stat().st_size for suffix in (".breaks.csv", ".sgt", ".png"))
+    ends = ".breaks.csv", ".sgt", ".png", ".shots.pdf", ".tomography.nc", ".tomography.png"
+    assert all((tmp_path / f"r{suffix}").stat().st_size for suffix in ends)
+    assert_allclose(ds.load(tmp_path / "r.statics.nc").static, -8 * (1 / 500 - 1 / 1500), atol=0.0006)
+    assert (
+        "would be written over" in run(tmp_path, line, "--picks", f"{tmp_path}/r.sgt", "--overwrite").output
+    )
     assert "--overwrite" in run(tmp_path, line, "--layers", "3").output
 
 
+@pytest.mark.slow
 def test_command_says_what_is_missing(tmp_path):
-    assert "--top-velocity" in run(tmp_path, flat(source_x=-30)).output
+    assert "--top-velocity" in run(tmp_path, flat(source_x=-30), "--no-tomography").output
     result = run(tmp_path, flat(noise=1e4), "--overwrite")
     assert result.exit_code == 1
     assert "no first arrival" in result.output
