@@ -1,7 +1,7 @@
 """A sweep that grows.
 
-`daskseis sweep --grow` takes 100 files of one shot each (1,000 receivers x 1,000 samples) at 32 velocities on
-500 x 250 points, and is then run again with five more. Both times are of the whole command on this machine's
+`daskseis sweep --grow` takes 140 files of one shot each (1,000 receivers x 1,000 samples) at 32 velocities on
+500 x 250 points, and is then run again with seven more. Both times are of the whole command on this machine's
 threads, with starting Python, finding targets and drawing. Then `--watch` follows the folder, and the last
 figure is the time from a new file's last byte until the page's data holds its shot. The page itself asks for
 that data once a second.
@@ -20,7 +20,7 @@ import daskseis as ds
 from benchmarks.bench_cluster import modelled
 from benchmarks.harness import figure
 
-SHOTS, MORE = 100, 5
+SHOTS, MORE = 140, 7
 GRID = ["--velocity", "4100:4875:25", "--x", "0:1996:4", "--z", "100:1096:4"]
 
 

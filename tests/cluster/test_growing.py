@@ -66,6 +66,19 @@ def test_more_shots_give_the_fresh_sweep_and_only_they_are_summed(tmp_path, surv
     assert_same(grown, scan.compute())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"max_error": 0.02}, {"gradient": 0.3}, {"cover": (20, 2000)}])
+def test_the_fast_sum_and_other_ground_grow_too(tmp_path, survey, options, capsys):
+    store(ds.beam_power(survey[:5], **GRID, **options), tmp_path / "a.zarr", grow=True)
+    scan = ds.beam_power(survey, **GRID, **options)
+    grown = store(scan, tmp_path / "a.zarr", grow=True)
+    # The power is the square of an amplitude that each of two runs may miss by `max_error`.
+    np.testing.assert_allclose(
+        grown, scan, atol=(1e-5 + 4 * options.get("max_error", 0)) * float(grown.max())
+    )
+    assert "3 new shots of 8" in capsys.readouterr().err
+
+
 def test_more_velocities_and_shots_at_once_with_the_best_velocity(tmp_path, survey, summed):
     def best(shots, velocities):
         return ds.best_velocity(
