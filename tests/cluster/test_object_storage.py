@@ -46,7 +46,7 @@ def s3():
 
 def test_a_sweep_from_and_to_s3_survives_a_kill(s3, line, tmp_path):
     s3.put(str(line), "jobs/line/1.sgy")
-    out, env = "s3://jobs/sweep.zarr", processes.environment(DASK_DASKSEIS__BLOCK_SIZE="200kB")
+    out, env = "s3://jobs/sweep.zarr", processes.environment(DASK_DASKSEIS__BLOCK_SIZE="64kB")
     command = [*processes.DASKSEIS, "sweep", "s3://jobs/line/*.sgy", *jobs.SWEEP, "--out", out]
     with processes.started([*command, "--workers", 1, "--dashboard", 0], env, cwd=tmp_path) as job:
         jobs.until(lambda: job.poll() is not None or s3.glob("jobs/sweep.zarr/daskseis_job/*/done/*"))
