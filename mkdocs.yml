@@ -37,6 +37,7 @@ plugins:
 nav:
   - Start:
       - index.md
+      - Tutorials: [tutorials/ore.md, tutorials/refraction.md, tutorials/radar.md]
       - Notebooks:
           - notebooks/1_tour.md
           - notebooks/2_ore_bodies.md
@@ -47,8 +48,8 @@ nav:
           - notebooks/7_large_sweep.md
   - Guides:
       - Get records in and out: [files.md, geometry.md, formats.md, radar.md, nodes.md, data-model.md, saving.md]
-      - Clean them: [conditioning.md, group-forming.md]
-      - Find things: [scatterers.md, ground.md, fast-sweeps.md, refraction.md, first-arrival-tomography.md, plane-waves.md]
+      - Clean them: [cleaning.md, conditioning.md, group-forming.md]
+      - Find things: [finding.md, scatterers.md, ground.md, fast-sweeps.md, refraction.md, first-arrival-tomography.md, plane-waves.md]
       - Image reflectors: [stacking.md, migration.md, tomography.md, virtual-sources.md]
       - Plan a survey: [array-design.md, modelling.md]
       - Run large jobs: [clusters.md, growing.md, flows.md, deployment.md]
