@@ -67,7 +67,9 @@ def sum_over_shots(
         )
         for at, runs in ((source[station], rows), (station, columns))
     )
-    share, serves, finish = [], [], {}
+    share: list[running.Call] = []
+    finish: dict[tuple[int, ...], tuple[int, running.Call]] = {}
+    serves = []
     for i, j in np.ndindex(len(rows), len(columns)):
         if not symmetric or i <= j:
             finish[i, j, 0] = len(share), (_finish, live[rows[i], columns[j]], correlator.lags, False)

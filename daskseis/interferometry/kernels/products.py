@@ -65,7 +65,7 @@ def _multiply(sources: np.ndarray, receivers: np.ndarray, pairs: np.ndarray, out
                 group, half = divmod((2 * pair + row // _ROWS) % (2 * len(starts)), 2)
                 ahead = starts[group] + (frequency + 1) * frequency_bytes + half * shots * _LINE_BYTES
                 for shot in range(shots):
-                    _prefetch(ahead + shot * _LINE_BYTES)
+                    _prefetch(ahead + shot * _LINE_BYTES)  # type: ignore[call-arg]
                     at, b = (first_a + shot) * COMPLEX + row, get(receivers, first_b + shot)
                     s0, s1 = _add(s0, flat, at, b), _add(s1, flat, at + 1, b)
                     s2, s3 = _add(s2, flat, at + 2, b), _add(s3, flat, at + 3, b)
