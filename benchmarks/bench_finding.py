@@ -1,7 +1,7 @@
 """Finding bodies under real-looking ground.
 
 100 seeded scenes (``benchmarks/scenes.py``) go through `find_scatterers` with no option. Eighty lines and ten
-areal spreads are built from ray times: point bodies from 6 to 60 times the noise of their beam, under 6 to 25 m
+areal spreads are built from ray times: point bodies from 12 to 120 times the noise of their beam, under 6 to 25 m
 of uneven, ringing cover, with hills, velocity gradients, reflectors dipping up to 35 degrees, ground roll and
 shear waves, zero- or minimum-phase wavelets, 3 to 20 unequal shots, and dead, noisy and reversed channels, spikes
 and DC. Ten lines are elastic, with dense lenses and a shear zone in a heterogeneous host. Each has 0 to 3

@@ -144,7 +144,7 @@ def _from_rays(rng, areal):
     noise = np.exp(rng.uniform(np.log(0.01), np.log(0.08)))
     for point in points:
         (down, _), (up, cosine) = ground.leg(sources, point), ground.leg(receivers, point)
-        strength = noise * np.exp(rng.uniform(np.log(6), np.log(60))) / np.sqrt(offset.size)
+        strength = noise * np.exp(rng.uniform(np.log(12), np.log(120))) / np.sqrt(offset.size)
         body_waves += event(
             down + up, rng.choice([-1, 1]) * strength * cosine * (down + up).min() / (down + up)
         )

@@ -19,8 +19,10 @@ def best_velocity(scan: xr.DataArray) -> xr.Dataset:
 
     Examples
     --------
+    >>> import xarray as xr
+    >>> import daskseis as ds
     >>> scan = xr.DataArray([[1.0, 5.0], [3.0, 2.0]], coords={"velocity": [4000, 5000], "x": [0, 10]})
-    >>> best_velocity(scan).velocity.values
+    >>> ds.best_velocity(scan).velocity.values
     array([5000., 4000.])
     """
     if not isinstance(scan, xr.DataArray) or "velocity" not in scan.coords:

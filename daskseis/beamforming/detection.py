@@ -62,8 +62,8 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
     return listed(measured(power, arguments.number("threshold", threshold)), power)
 
 
-def measured(power: xr.DataArray | xr.Dataset, threshold: float) -> pd.DataFrame:
-    """The targets of `detect`, with all that was measured of each."""
+def measured(power: xr.DataArray | xr.Dataset, threshold: float, finer: int = 1) -> pd.DataFrame:
+    """The targets of `detect` with all their measures. Errors are for a grid that is `finer` times finer."""
     scan, fastest = _as_scan(power)
     grid = [scan[axis].values.astype(np.float64) for axis in AXES]
     known = Summed.of(scan)
@@ -86,7 +86,7 @@ def measured(power: xr.DataArray | xr.Dataset, threshold: float) -> pd.DataFrame
     for name in ("easting", "northing"):
         if name in scan.coords and scan[name].dims == ("x",):
             targets[name] = blocks.in_memory(scan[name])[targets["i"].to_numpy(int)]
-    return targets.join(_errors(targets, scan, summed))
+    return targets.join(_errors(targets, scan, summed, finer))
 
 
 def listed(targets: pd.DataFrame, power: xr.DataArray | xr.Dataset) -> pd.DataFrame:
@@ -125,7 +125,7 @@ def _placed(targets: pd.DataFrame, scan: xr.DataArray, axes: list[str]) -> pd.Da
     return targets[~np.any(list(faults.values()), axis=0)]
 
 
-def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed) -> pd.DataFrame:
+def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed, finer: int) -> pd.DataFrame:
     """Standard errors. They are infinite for velocity and depth where a target is at an end of the sweep."""
     speeds, speed = np.sort(scan["velocity"].values), targets["velocity"].to_numpy()
     if "velocity_sweep" in scan.attrs:
@@ -140,7 +140,9 @@ def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed) -> pd.Dat
         summed, targets[POINT].to_numpy(), widths, np.flatnonzero(np.array(scan.shape[1:]) > 1)
     )
     contrast = (targets["power"] / targets["noise"]).to_numpy(float) * scan.attrs.get("beams_averaged", 1)
-    errors = pd.DataFrame(response.errors(contrast, steps), columns=[f"{name}_error" for name in POINT])
+    errors = pd.DataFrame(
+        response.errors(contrast, steps / finer), columns=[f"{name}_error" for name in POINT]
+    )
     errors["velocity_error"] *= speed
     at_end = np.isclose(speed[:, np.newaxis], speeds[[0, -1]], rtol=1e-6, atol=0).any(axis=1) & (
         speeds.size > 1

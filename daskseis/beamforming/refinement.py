@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments
 from daskseis.beamforming.beam import beam_power
-from daskseis.beamforming.detection import detect, widths_at
+from daskseis.beamforming.detection import listed, measured, widths_at
+from daskseis.beamforming.ground import Ground
 from daskseis.beamforming.summed import Summed
 from daskseis.errors import DaskseisError
 from daskseis.survey import standard
@@ -50,7 +51,10 @@ def refine_targets(
         raise DaskseisError(f"factor must be 2 or more, not {factor}.")
     if not isinstance(scan, xr.DataArray) or "velocity" not in scan.coords or not (summed := Summed.of(scan)):
         raise DaskseisError("scan must be a velocity sweep from beam_power, with its attributes.")
-    survey, targets = standard(survey), detect(scan, threshold=threshold)
+    survey, targets = (
+        standard(survey),
+        listed(measured(scan, arguments.number("threshold", threshold), int(factor)), scan),
+    )
     aperture = summed.aperture
     options: dict[str, Any] = {
         "measure": scan.attrs["measure"],
@@ -58,6 +62,12 @@ def refine_targets(
         "aperture": aperture if np.isfinite(aperture) else None,
         "weights": weights,
     }
+    if ground := Ground.of(scan):
+        if (more := ground.options()) is None:
+            raise DaskseisError(
+                "a scan through a model cannot be refined. Sweep a finer grid around each target."
+            )
+        options |= more
     if "shot" in scan.coords:
         survey = survey.sel(shot=np.atleast_1d(scan["shot"]))
     coarse = {

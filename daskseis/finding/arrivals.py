@@ -16,6 +16,8 @@ from daskseis.refraction.tables import break_coordinates
 from daskseis.survey import sampling
 
 LIGHT = 299_792_458
+FASTEST = 8000
+"""Metres per second in the fastest rock or common metal."""
 _FEWEST_PICKS = 8
 
 
@@ -45,6 +47,8 @@ class Arrival:
         if not moveout > max(
             abs(intercept) / 3, 8 * np.median(np.abs(time - intercept - slowness * distance))
         ):
+            return None
+        if 1 / slowness > FASTEST:  # Crosstalk.
             return None
         period = float(np.nanmedian(breaks["period"].values))
         return cls(breaks, 1 / float(slowness), float(intercept), period, bool(breaks["zero_phase"].any()))

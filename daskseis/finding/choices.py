@@ -23,7 +23,9 @@ class Asked:
     agc: Any = None
     statics: Any = None
     time_zero: float | None = None
+    despike: bool = True
     edit: bool = True
+    whiten: bool = True
     focus: bool = True
     threshold: float = 3.0
     beam: dict[str, Any] = field(default_factory=dict)

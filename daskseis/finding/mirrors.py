@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,11 +21,15 @@ _GOES_ON = 1 / 4
 """A reflector keeps at least this share of the amplitude that it has at the peak."""
 
 
-def rest_without_reflector(traces: Traces, point: np.ndarray, period: float) -> float | None:
-    """If a reflector runs through the point, the beam's power without the traces that meet it there.
+def rest_without_reflector(
+    traces: Traces, point: np.ndarray, period: float, power: float, others: Sequence[np.ndarray] = ()
+) -> float | None:
+    """If a reflector runs through the point, what it leaves of the beam's `power` there.
 
     Outside the Fresnel zone, the curves of a point and of a plane through it part. So only a reflector gives
-    those traces something to sum along the plane's. The result is scaled to compare with the scan's noise.
+    those traces something to sum along the plane's. What is left is the larger of two: the beam without the
+    traces that meet the reflector here, and the beam less a generous measure of what the reflector gives it.
+    The echoes of the `others`, which are points too, do not count as a reflector's: they may lie in a row.
     """
     times, bisectors = traces.times(point), traces.bisectors(point)
     echo = traces.at(times)
@@ -33,26 +38,28 @@ def rest_without_reflector(traces: Traces, point: np.ndarray, period: float) -> 
     lying = np.ptp(bisectors @ sideways.T, axis=0)
     order = np.argsort(-lying)
     turns = [_TURNS, _TURNS[::2] if lying.min() > lying.max() / 4 else [0]]
+    taken = np.reshape([traces.times(other) for other in others], (-1, times.size))
     best, fresnel, beyond = 0.0, np.zeros(times.size, bool), 0.0
     for turn in itertools.product(*turns):
         plane = normal + np.array(turn) @ sideways[order]
         excess, distance = _against_plane(traces, point[:3], plane / np.linalg.norm(plane))
-        for factor in _SPEEDS:
-            # At another velocity, the plane is the one that keeps the mean time of the traces that meet it here.
-            lag = excess / point[3]
-            inside = np.abs(lag) < period / 2
-            outside = ~inside & (distance < _REACH * point[3] * period)
-            if not (inside.any() and outside.any()):
-                continue
+        lag = excess / point[3]
+        inside = np.abs(lag) < period / 2
+        outside = ~inside & (distance < _REACH * point[3] * period)
+        outside &= (np.abs(taken - times - lag) > period / 2).all(axis=0)
+        for factor in _SPEEDS if inside.any() and outside.any() else ():
+            # At another velocity, the plane is that which keeps the mean time of the traces that meet it here.
             moveout = traces.distance**2 / (2 * point[3] ** 2 * times) * (factor**-2 - 1)
             values = traces.at(times + lag + moveout - moveout[inside].mean())[outside]
-            power = abs(values.sum()) ** 2 / (np.sum(np.abs(values) ** 2) or 1)
-            if power > best:
-                best, fresnel, beyond = power, np.abs(lag) < period / 2, abs(values.mean())
+            contrast = abs(values.sum()) ** 2 / (np.sum(np.abs(values) ** 2) or 1)
+            if contrast > best:
+                taken = np.reshape([traces.times(other) for other in others], (-1, times.size))
+    best, fresnel, beyond = contrast, inside, abs(values.mean())
     if best < _CHANCE or beyond < _GOES_ON * abs(echo[fresnel].mean()):
         return None
     rest = echo[~fresnel]
-    return abs(rest.sum() * traces.scale) ** 2 / (max(rest.size, 1) * echo.size)
+    without = abs(rest.sum() * traces.scale) ** 2 / (max(rest.size, 1) * echo.size)
+    return max(without, max(np.sqrt(power) - 3 / 2 * beyond * traces.scale * fresnel.mean(), 0) ** 2)
 
 
 def _brightest(echo: np.ndarray, bisectors: np.ndarray) -> np.ndarray:

@@ -87,7 +87,9 @@ def find_scatterers(
     agc: float | bool | None = None,
     statics: xr.Dataset | xr.DataArray | bool | None = None,
     time_zero: float | None = None,
+    despike: bool = True,
     edit: bool = True,
+    whiten: bool = True,
     focus: bool = True,
     threshold: float = 3.0,
     receiver_aperture: float | None = None,
@@ -118,8 +120,10 @@ def find_scatterers(
         A result of `refraction_statics` or `residual_statics`, to apply in place of measured ones.
     time_zero
         The time on the records at which the wavelet's peak leaves the source.
-    edit
-        Cut spikes, kill traces that are unlike their neighbours, and turn reversed geophones round.
+    despike, edit
+        Cut out spikes. Kill traces that are unlike their neighbours, and turn reversed geophones round.
+    whiten
+        Cut down the ridges that ground roll and guided waves make in each shot's f-k spectrum.
     focus
         Mend the statics by the focus of the targets.
     threshold
@@ -137,11 +141,12 @@ def find_scatterers(
     >>> found.targets[["x", "z"]].round(-1).values
     array([[480., 300.]])
     """
-    edit, focus = arguments.flag("edit", edit), arguments.flag("focus", focus)
+    steps = map(arguments.flag, ("despike", "edit", "whiten", "focus"), (despike, edit, whiten, focus))
     band, mute, agc = (None if each is True else each for each in (band, mute, agc))
     beam = {"aperture": receiver_aperture, "measure": measure, "shots": shots, "max_error": max_error or None}
     return find(
-        survey, Asked(velocity, x, y, z, band, mute, agc, statics, time_zero, edit, focus, threshold, beam)
+        survey,
+        Asked(velocity, x, y, z, band, mute, agc, statics, time_zero, *steps, threshold=threshold, beam=beam),
     )
 
 
@@ -163,9 +168,8 @@ def find(
     scan, seeds = None, pd.DataFrame()
     if asked.velocity is None or (asked.focus and prepared.statics is not None):
         scan, vetted = _trial(pilot, sweep)
-        strong = [speed for speed, significance in vetted.unfocused if significance >= threshold]
-        if strong and asked.velocity is None:
-            sweep = sweeping.choose(pilot, asked, choices, around=strong[0])
+        if asked.velocity is None and (beyond := _beyond_range(vetted, pilot, threshold)):
+            sweep = sweeping.choose(pilot, asked, choices, around=beyond)
             scan, vetted = _trial(pilot, sweep)
         seeds = vetted.targets
     focused = _focused(prepared, pilot, seeds, sweep, asked, choices)
@@ -198,6 +202,16 @@ def _trial(pilot: Prepared, sweep: Sweep) -> tuple[xr.DataArray, Vetted]:
     scan = sweep.scan(pilot.records).compute()
     with warnings.catch_warnings(action="ignore"):
         return scan, vet(scan, pilot, sweep, _SEEDS)
+
+
+def _beyond_range(vetted: Vetted, pilot: Prepared, threshold: float) -> float | None:
+    """The end of the range to sweep on past, if the surest peak lies there."""
+    speed, significance = max(vetted.unfocused, key=lambda peak: peak[1], default=(0, -np.inf))
+    if significance < max([threshold, *vetted.targets["significance"]]):
+        return None
+    # Slower than the first arrival are only guided waves. Faster, a reflector looks like a point to one shot.
+    plausible = pilot.arrival is None or (speed > pilot.arrival.velocity and pilot.records.sizes["shot"] > 2)
+    return speed if plausible else None
 
 
 def _focused(

@@ -11,7 +11,7 @@ import xarray as xr
 from daskseis import arguments
 from daskseis.beamforming import beam_power, grids, tasks
 from daskseis.errors import DaskseisError
-from daskseis.finding.arrivals import LIGHT
+from daskseis.finding.arrivals import FASTEST, LIGHT
 from daskseis.finding.choices import Asked, Choices, rounded
 from daskseis.finding.kernels import dips
 from daskseis.finding.preparing import Prepared
@@ -25,7 +25,7 @@ _TRIAL_STEP = 0.1
 """Between the velocities of a coarse sweep, as a share."""
 _AROUND_ARRIVAL, _AROUND_FOCUS = (0.9, 1.2), (0.8, 1.26)
 """Rock is mostly faster at depth than where a first arrival runs. One focus may be off either way."""
-_POSSIBLE = {"radar": (LIGHT / 9, LIGHT), "elastic": (1200, 7500)}
+_POSSIBLE = {"radar": (LIGHT / 9, LIGHT), "elastic": (1200, FASTEST)}
 """From water to air; and from under the speed of sound in water to that in the fastest rock or metal."""
 _ROUND = np.array([10, 12, 15, 20, 25, 30, 40, 50, 60, 80])
 _FEW_SAMPLES = 2**18

@@ -28,6 +28,8 @@ class Location:
     sensitivity: np.ndarray
     ends: np.ndarray
     """(source or receiver, trace, 3)."""
+    used: np.ndarray
+    """Which of the traces these are."""
 
     @classmethod
     def of(
@@ -43,12 +45,8 @@ class Location:
         weights /= weights.sum()
         mean = weights @ slopes
         sensitivity = weights[:, np.newaxis] * (pulse[0] * (slopes - mean) + pulse[1] * mean)
-        return cls(
-            free,
-            sensitivity.T @ slopes,
-            sensitivity,
-            np.array([traces.sources[used], traces.receivers[used]]),
-        )
+        ends = np.array([traces.sources[used], traces.receivers[used]])
+        return cls(free, sensitivity.T @ slopes, sensitivity, ends, used)
 
     def _inverse(self) -> np.ndarray:
         scale = np.sqrt(np.abs(np.diag(self.curvature))) + np.finfo(np.float32).tiny
@@ -61,6 +59,19 @@ class Location:
         if VELOCITY in self.free:
             drift[self.free] = inverse[:, -1] / inverse[-1, -1] / velocity
         return drift[:3]
+
+    def without_slant(self, point: np.ndarray, thickness: np.ndarray, top_velocity: float) -> np.ndarray:
+        """The point, had the statics allowed for rays that cross the cover at a slant.
+
+        A static is the delay of a vertical ray. `thickness` is the cover's (source or receiver, trace).
+        """
+        rays, host = point[:3] - self.ends, point[VELOCITY]
+        cosine = np.abs(rays[..., 2]) / np.linalg.norm(rays, axis=-1)
+        in_cover = np.sqrt(np.maximum(top_velocity**-2 - (1 - cosine**2) / host**2, 0))
+        delays = thickness[:, self.used] * (in_cover - 1 / top_velocity + (1 - cosine) / host)
+        moved = np.zeros(4)
+        moved[self.free] = -np.nansum(delays, axis=0) @ self.sensitivity @ self._inverse()
+        return np.r_[point[:3] + moved[:3], host * np.exp(moved[VELOCITY])]
 
     def errors(self, contrast: float, station_error: float, time_error: float) -> np.ndarray:
         """Standard errors of the four; NaN for what was not scanned.

@@ -20,7 +20,9 @@ from daskseis.finding.traces import Traces, nearest_shots
 from daskseis.finding.uncertainty import Location
 
 _REST = 12
-"""Without a reflector's traces, a body on it must still have this many times the noise's power."""
+"""Without a reflector's traces, or its best shot's, a body must still have this many times the noise's power."""
+_NEAR = 8
+"""Wavelengths, within which other peaks could pass for a reflector through this one."""
 _STATICS_ERROR = 0.1
 """Statics are right to about this share of how much they vary, as the cover's velocity is no better known."""
 
@@ -45,6 +47,7 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
     volume, on_line = ridges.Ridges.of(scan, sweep.period), "y" not in scan.dims
     free = np.flatnonzero([volume.scan.sizes[name] > 1 for name in POINT])
     kept, followed, unfocused, traces, shots = [], [], [], None, None
+    points = peaks[POINT].to_numpy(float)
     for number, peak in peaks.iterrows():
         if any(volume.joined(peak, stronger) for _, stronger in peaks.loc[: number - 1].iterrows()):
             continue
@@ -52,8 +55,18 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
         near = nearest_shots(prepared.records, point, on_line)
         if traces is None or not np.array_equal(near, shots):
             traces, shots = Traces.of(prepared.records.isel(shot=near), on_line), near
-        rest = mirrors.rest_without_reflector(traces, point, sweep.period)
-        if rest is not None and rest < _REST * peak["noise"]:
+        others = [
+            each
+            for each in points
+            if 0 < np.linalg.norm((each - point)[:3]) < _NEAR * point[VELOCITY] * sweep.period
+        ]
+        rests = [
+            mirrors.rest_without_reflector(traces, point, sweep.period, peak["power"], others),
+            peak["power"] * _share_without_best_shot(traces, point),
+        ]
+        if any(rest is not None and rest < _REST * peak["noise"] for rest in rests) or _muted(
+            traces, point, prepared
+        ):
             continue
         location = Location.of(
             traces, point, peak[PULSE].to_numpy(float), free, sweep.beam.get("aperture") or np.inf
@@ -63,6 +76,14 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
         if sweep.velocity.size > 2 and point[VELOCITY] in sweep.velocity[[0, -1]]:
             unfocused.append((point[VELOCITY], peak["significance"]))
             continue
+        if (statics := prepared.statics) is not None and "receiver_thickness" in statics:
+            cover = statics.reindex(
+                shot=prepared.records["shot"].values[near], receiver=prepared.records["receiver"].values
+            )
+            thickness = xr.broadcast(cover["source_thickness"], cover["receiver_thickness"])
+            point = location.without_slant(
+                point, np.array(thickness)[:, traces.live], float(cover["top_velocity"])
+            )
         errors = location.errors(peak["power"] / peak["noise"], _station_error(prepared), prepared.time_error)
         errors[VELOCITY] *= point[VELOCITY]
         peak[POINT], peak[[f"{name}_error" for name in POINT]] = point, errors
@@ -74,6 +95,26 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
             targets["x"].to_numpy(float)
         )
     return Vetted(targets, followed, unfocused)
+
+
+def _share_without_best_shot(traces: Traces, point: np.ndarray) -> float:
+    """What is left of a peak's contrast. A guided wave that happens to fit a curve does so on one shot."""
+    shot = np.nonzero(traces.live)[0]
+    echo = traces.at(traces.times(point))
+    beams = np.bincount(shot, (echo * echo.sum().conj()).real)
+    if np.count_nonzero(beams) < 3 or beams.sum() <= 0:
+        return 1
+    return float((1 - beams.max() / beams.sum()) ** 2 / np.mean(shot != beams.argmax()))
+
+
+def _muted(traces: Traces, point: np.ndarray, prepared: Prepared) -> bool:
+    """Whether the echo would lie in the mute or its taper on most traces, so that the peak is the mute's edge."""
+    if prepared.mute is False:
+        return False
+    clear = (
+        traces.times(point) > traces.distance / prepared.mute[0] + sum(prepared.mute[1:]) + prepared.period
+    )
+    return bool(clear.mean() < 1 / 5)
 
 
 def _station_error(prepared: Prepared) -> float:

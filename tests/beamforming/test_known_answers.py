@@ -7,6 +7,13 @@ import daskseis as ds
 from tests.beamforming.cases import with_noise
 
 SWEEP = {"velocity": np.arange(4000, 5001, 50), "x": np.arange(0, 1200, 4), "z": np.arange(0, 1200, 4)}
+BODIES = {
+    "centre": [(600, 250)],
+    "deep": [(600, 1000)],
+    "pair": [(475, 600), (725, 600)],
+    "three_shots": [(850, 450)],
+    "borehole": [(600, 375)],
+}
 BARS = 0.0254 * np.array(
     [2.68, 10.79, 18.45, 26.71, 34.87, 43.05, 50.63, 58.90, 66.55, 74.73, 82.79, 90.80, 98.64, 106.82]
 )
@@ -20,23 +27,13 @@ def targets_in(survey):
     return ds.detect(survey.seis.bandpass((8, 15, 100, 140)).seis.beam_power(**SWEEP))
 
 
-@pytest.mark.parametrize(
-    ("name", "bodies", "widest"),
-    [
-        ("centre", [(600, 250)], 60),
-        ("deep", [(600, 1000)], 110),
-        ("pair", [(475, 600), (725, 600)], np.inf),
-        ("three_shots", [(850, 450)], np.inf),
-        ("borehole", [(600, 375)], np.inf),
-    ],
-)
-def test_scatterers(data, name, bodies, widest):
+@pytest.mark.parametrize("name", BODIES)
+def test_scatterers(data, name):
     targets = targets_in(muted(data, name))
-    for x, z in bodies:
-        distance = np.hypot(targets.x - x, targets.z - z)
-        assert distance[: len(bodies)].min() <= 40
-        assert (distance < 120).sum() == 1
-    assert targets.width_x[0] <= widest
+    assert len(targets) == len(BODIES[name])
+    for x, z in BODIES[name]:
+        assert np.hypot(targets.x - x, targets.z - z).min() <= 40
+    assert targets.width_x[0] <= {"centre": 60, "deep": 110}.get(name, np.inf)
     assert abs(targets.velocity[0] - 4500) <= 100
 
 

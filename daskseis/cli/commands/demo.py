@@ -3,15 +3,47 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from daskseis.cli.commands import sweep
+from daskseis.cli.cleaning import Cleaning
+from daskseis.cli.commands import find
 from daskseis.cli.inputs import SurveyFiles
 from daskseis.cli.jobs import Job
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _BODIES = {"x": [380, 820], "z": [300, 520]}
-_VELOCITY = 4500
+_ROCK, _COVER, _ROLL = 4500, 1500, 700
+_FREQUENCY, _DT = 50, 0.002
+_STRENGTHS = {"bodies": [1, 0.8], "reflector": 1.5, "first arrival": 30, "ground roll": 10, "noise": 1}
+
+
+def survey() -> xr.DataArray:
+    """Two bodies and a dipping reflector under 8 to 28 m of cover, with ground roll, noise and bad traces."""
+    import numpy as np
+
+    import daskseis as ds
+
+    model, loud = ds.modelling, _STRENGTHS
+    line = model.acquisition(
+        source_x=range(50, 1200, 220), receiver_x=range(0, 1200, 8), dt=_DT, duration=0.5
+    )
+    wave = {"velocity": _ROCK, "wavelet": _FREQUENCY}
+    echoes = model.diffractions(line, x=_BODIES["x"], z=_BODIES["z"], amplitude=loud["bodies"], **wave)
+    echoes = echoes + model.reflection(line, z=800, dip=-8, amplitude=loud["reflector"], **wave)
+    head = model.direct_wave(line, amplitude=loud["first arrival"], **wave)
+    cover = sum(18 + 7 * np.sin(x / 130) + 3 * np.cos(x / 37) for x in (line["source_x"], line["receiver_x"]))
+    records = (
+        ds.shift(echoes, cover * (1 / _COVER - 1 / _ROCK))
+        + ds.shift(head, cover * np.sqrt(_COVER**-2 - _ROCK**-2))
+        + model.direct_wave(line, velocity=_COVER, wavelet=_FREQUENCY, amplitude=loud["first arrival"] / 3)
+        + model.ground_roll(line, velocity=_ROLL, wavelet=_FREQUENCY / 3, amplitude=loud["ground roll"])
+    )
+    noisy = model.add_noise(records, rms=loud["noise"], seed=1)
+    return ds.reverse(model.add_gaps(noisy, fraction=1 / 30, seed=1), receiver=40)
 
 
 @click.command("demo")
@@ -22,8 +54,9 @@ _VELOCITY = 4500
 )
 @click.option("--overwrite", is_flag=True, help="Replace the files of an earlier demo.")
 def command(out: Path | None, overwrite: bool) -> None:
-    """Model a small noisy survey, write it as SEG-Y, and sweep it."""
+    """Model a small survey over covered ground, write it as SEG-Y, and find the bodies in it."""
     import daskseis as ds
+    from daskseis.plot import canvas
 
     if out is None:
         out, number = Path("daskseis-demo"), 1
@@ -32,24 +65,9 @@ def command(out: Path | None, overwrite: bool) -> None:
             out = Path(f"daskseis-demo-{number}")
     path, job = out / "survey.sgy", Job(out / "sweep.zarr", overwrite)
     places = " and ".join(f"x {x}, z {z}" for x, z in zip(*_BODIES.values(), strict=True))
-    click.echo(
-        f"Modelling bodies at {places} in rock of {_VELOCITY} m/s, with noise that hides their echoes."
-    )
-
-    model = ds.modelling
-    empty = model.acquisition(source_x=[200, 600, 1000], receiver_x=range(0, 1200, 8), dt=0.001, duration=0.6)
-    echoes = model.diffractions(
-        empty, x=_BODIES["x"], z=_BODIES["z"], velocity=_VELOCITY, wavelet=50, amplitude=[1, 0.8]
-    )
-    direct = model.direct_wave(empty, velocity=_VELOCITY, wavelet=50, amplitude=10)
-    ds.write_segy(model.add_noise(echoes + direct, rms=1.5, seed=1), path, overwrite=overwrite)
-
-    options = "--velocity 4000:5000:50 --mute 4500,0.03 --band 8,15,100,140"
-    click.echo(f"\n$ daskseis sweep {path} {options} --out {job.out}")
-    sweep.run(
-        SurveyFiles((str(path),)),
-        job,
-        velocity=range(4000, 5001, 50),
-        mute=(4500, 0.03),
-        band=(8, 15, 100, 140),
-    )
+    click.echo(f"Modelling bodies at {places} in rock of {_ROCK} m/s, under uneven cover of {_COVER} m/s.")
+    ds.write_segy(survey(), path, overwrite=overwrite)
+    click.echo(f"\n$ daskseis find {path} --out {job.out}")
+    picture = job.beside(".png")
+    canvas.save(ds.plot.findings(find.run(SurveyFiles((str(path),)), job, Cleaning())), picture)
+    click.echo(f"Open {job.out.with_suffix('.html')} in a browser.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +13,9 @@ from daskseis.cli.inputs import SurveyFiles, survey_input
 from daskseis.cli.jobs import Job, heavy
 from daskseis.cli.values import Range
 from daskseis.errors import DaskseisWarning, warn
+
+if TYPE_CHECKING:
+    from daskseis.finding import Findings
 
 _CHOSEN = "  [default: chosen]"
 
@@ -25,6 +28,7 @@ _CHOSEN = "  [default: chosen]"
 @click.option(
     "--time-zero", type=float, metavar="SECONDS", help="When the wavelet's peak leaves the source." + _CHOSEN
 )
+@click.option("--whiten/--no-whiten", default=True, help="Cut down ground roll and guided waves in f-k.")
 @click.option("--focus/--no-focus", default=True, help="Mend the statics by the focus of the targets.")
 @click.option(
     "--threshold", type=float, default=3.0, show_default=True, help="A target's least significance."
@@ -52,9 +56,10 @@ _CHOSEN = "  [default: chosen]"
 )
 @click.option("--best", "--refine", "unused", is_flag=True, hidden=True)
 @cleaning_options(
-    without=("datum", "replacement_velocity", "despike"),
+    without=("datum", "replacement_velocity"),
     help={
-        "kill_bad": "Cut spikes, and kill traces that are unlike their neighbours.  [default: kill]",
+        "despike": "Cut out lone samples that are far too large.  [default: despike]",
+        "kill_bad": "Kill traces that are unlike their neighbours.  [default: kill-bad]",
         "band": "Corners of the band-pass in hertz, or off." + _CHOSEN,
         "mute": "After the statics, zero all before DELAY + distance / V; or off." + _CHOSEN,
         "agc": "The window of the automatic gain control, or off." + _CHOSEN,
@@ -87,7 +92,7 @@ def run(
     shots: str = "coherent",
     max_error: float = 0.02,
     **options: Any,
-) -> None:
+) -> Findings:
     """From files to a stored scan, tables and a report."""
     import daskseis as ds
     from daskseis import geometry
@@ -111,8 +116,14 @@ def run(
     if cleaning.statics is not None:
         steps["statics"] = ds.load(cleaning.statics).compute()
     beam = {"aperture": aperture, "measure": measure, "shots": shots, "max_error": max_error or None}
-    asked = Asked(**options, **steps, edit=cleaning.kill_bad is not False, beam=beam)
-    before = dataclasses.replace(cleaning, kill_bad=None, band=None, mute=None, agc=None)
+    asked = Asked(
+        **options,
+        **steps,
+        despike=cleaning.despike is not False,
+        edit=cleaning.kill_bad is not False,
+        beam=beam,
+    )
+    before = dataclasses.replace(cleaning, despike=None, kill_bad=None, band=None, mute=None, agc=None)
 
     said, show = [], warnings.showwarning
     with warnings.catch_warnings():
@@ -150,3 +161,4 @@ def run(
             f"{count} reflector{'s' * (count > 1)} (metres, degrees):\n{report.reflector_table(found).head(10).to_string()}\n"
         )
     click.echo(f"Wrote {job.out}, {', '.join(map(str, paths.values()))}")
+    return found

@@ -49,7 +49,7 @@ def _reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float
     whole = _pooled(image, block)
     least = _ABOVE_NOISE * _quiet(whole, cells)
     # A row of points is a line in one sector, but not in the whole image.
-    anywhere = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL)
+    anywhere = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL, far=True)
     found = np.zeros_like(image)
     if not anywhere.any():
         return found
@@ -83,7 +83,7 @@ def _pooled(image: np.ndarray, block: np.ndarray) -> np.ndarray:
 
 
 def _lines(
-    power: np.ndarray, least: np.ndarray, cells: np.ndarray, dips: np.ndarray, swell: float
+    power: np.ndarray, least: np.ndarray, cells: np.ndarray, dips: np.ndarray, swell: float, far: bool = False
 ) -> np.ndarray:
     """Where the power is steady and above `least` along one of the dips, and some way on."""
     mask = np.zeros(power.shape, bool)
@@ -92,6 +92,8 @@ def _lines(
         kept = _along(np.minimum, power, span)
         if (middles := kept > least).any():
             middles &= swell * kept > _along(np.maximum, power, span)
+            if far:  # The wing of a bright point is a steady line too, but leads to that point.
+                middles &= swell**2 * kept > _along(np.maximum, _along(np.maximum, power, span), span)
             mask |= _along(np.maximum, _along(np.maximum, middles, 3 * span / 2), span / 8)
     return mask
 
