@@ -17,7 +17,7 @@ from daskseis.beamforming import detection
 from daskseis.beamforming.candidates import POINT
 from daskseis.errors import warn
 from daskseis.finding import focusing, reflectors, sweeping
-from daskseis.finding.choices import Asked, Choices
+from daskseis.finding.choices import Asked, Choices, rounded
 from daskseis.finding.preparing import Prepared, prepare
 from daskseis.finding.sweeping import Sweep
 from daskseis.finding.traces import Traces, pilot_shots
@@ -243,6 +243,6 @@ def _focused(
 def _host_velocity(targets: pd.DataFrame, sweep: Sweep, prepared: Prepared) -> float:
     """That of the targets, or else of the first arrival, or else the middle of the sweep."""
     if len(targets):
-        return float(targets["velocity"].median())
+        return rounded(targets["velocity"].median(), 3)
     speed = sweeping.arrival_velocity(prepared) if prepared.arrival else np.median(sweep.velocity)
-    return float(np.clip(speed, *sweep.velocity[[0, -1]]))
+    return rounded(np.clip(speed, *sweep.velocity[[0, -1]]), 3)

@@ -21,6 +21,13 @@ from daskseis.finding.uncertainty import Location
 
 _REST = 12
 """Without a reflector's traces, or its best shot's, a body must still have this many times the noise's power."""
+_FAINTEST = 0.01
+"""The share of a reflector's power that may stay behind when it is taken out."""
+_CLEAREST = 400
+"""No body and no ground match the model of a point in uniform rock to better than one part in 20."""
+_OUTGOING = np.cos(np.radians(35))
+"""A ray this close to the direction from shot to receiver crosses the spread under a quarter faster than a
+guided wave can."""
 _NEAR = 8
 """Wavelengths, within which other peaks could pass for a reflector through this one."""
 _STATICS_ERROR = 0.1
@@ -62,11 +69,13 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
         ]
         rests = [
             mirrors.rest_without_reflector(traces, point, sweep.period, peak["power"], others),
-            peak["power"] * _share_without_best_shot(traces, point),
+            peak["power"] * _share_without_guided_waves(traces, point),
         ]
         if any(rest is not None and rest < _REST * peak["noise"] for rest in rests) or _muted(
             traces, point, prepared
         ):
+            continue
+        if _left_by_reflector(traces, point, sweep.period, peak["power"], peaks["power"].iloc[0]):
             continue
         location = Location.of(
             traces, point, peak[PULSE].to_numpy(float), free, sweep.beam.get("aperture") or np.inf
@@ -84,7 +93,9 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
             point = location.without_slant(
                 point, np.array(thickness)[:, traces.live], float(cover["top_velocity"])
             )
-        errors = location.errors(peak["power"] / peak["noise"], _station_error(prepared), prepared.time_error)
+        errors = location.errors(
+            min(peak["power"] / peak["noise"], _CLEAREST), _station_error(prepared), prepared.time_error
+        )
         errors[VELOCITY] *= point[VELOCITY]
         peak[POINT], peak[[f"{name}_error" for name in POINT]] = point, errors
         kept.append(peak)
@@ -97,14 +108,29 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
     return Vetted(targets, followed, unfocused)
 
 
-def _share_without_best_shot(traces: Traces, point: np.ndarray) -> float:
-    """What is left of a peak's contrast. A guided wave that happens to fit a curve does so on one shot."""
-    shot = np.nonzero(traces.live)[0]
-    echo = traces.at(traces.times(point))
-    beams = np.bincount(shot, (echo * echo.sum().conj()).real)
-    if np.count_nonzero(beams) < 3 or beams.sum() <= 0:
-        return 1
-    return float((1 - beams.max() / beams.sum()) ** 2 / np.mean(shot != beams.argmax()))
+def _share_without_guided_waves(traces: Traces, point: np.ndarray) -> float:
+    """What is left of a peak's contrast without its best shot, or without its outgoing rays, whichever is less.
+
+    A guided wave that happens to fit a curve does so on one shot, where the curve runs out as the wave does.
+    """
+    shot, echo = np.nonzero(traces.live)[0], traces.at(traces.times(point))
+    shares = (echo / (echo.sum() or 1)).real
+    rising = traces.receivers - point[:3]
+    along = np.sum(rising * (traces.receivers - traces.sources), axis=1)
+    outgoing = along > _OUTGOING * np.linalg.norm(rising, axis=1) * traces.distance
+    best = (shot == np.bincount(shot, shares).argmax()) & (np.unique(shot).size > 2)
+    return min(
+        max(shares[~out].sum(), 0) ** 2 / np.mean(~out) if not out.all() else 0 for out in (outgoing, best)
+    )
+
+
+def _left_by_reflector(
+    traces: Traces, point: np.ndarray, period: float, power: float, strongest: float
+) -> bool:
+    """Whether a peak beside a brighter reflector is as faint as its remains, or a body's multiple off it."""
+    lags = period * np.arange(-12, 13)[:, np.newaxis] / 4
+    beside = np.abs(traces.at(traces.times(point) + lags).mean(axis=1) * traces.scale).max() ** 2
+    return bool(beside > 4 * power and power < _FAINTEST * max(beside, strongest))
 
 
 def _muted(traces: Traces, point: np.ndarray, prepared: Prepared) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -32,13 +32,28 @@ def survey() -> xr.DataArray:
         source_x=range(50, 1200, 220), receiver_x=range(0, 1200, 8), dt=_DT, duration=0.5
     )
     wave = {"velocity": _ROCK, "wavelet": _FREQUENCY}
-    echoes = model.diffractions(line, x=_BODIES["x"], z=_BODIES["z"], amplitude=loud["bodies"], **wave)
-    echoes = echoes + model.reflection(line, z=800, dip=-8, amplitude=loud["reflector"], **wave)
-    head = model.direct_wave(line, amplitude=loud["first arrival"], **wave)
-    cover = sum(18 + 7 * np.sin(x / 130) + 3 * np.cos(x / 37) for x in (line["source_x"], line["receiver_x"]))
+    ends = (line["source_x"], line["receiver_x"])
+
+    def through_cover(sines: list[Any]) -> xr.DataArray:
+        """The delay of rays that leave the rock at these angles."""
+        return sum(
+            (18 + 7 * np.sin(x / 130) + 3 * np.cos(x / 37))
+            * (np.sqrt(_COVER**-2 - (sine / _ROCK) ** 2) - np.sqrt(1 - sine**2) / _ROCK)
+            for x, sine in zip(ends, sines, strict=True)
+        )
+
     records = (
-        ds.shift(echoes, cover * (1 / _COVER - 1 / _ROCK))
-        + ds.shift(head, cover * np.sqrt(_COVER**-2 - _ROCK**-2))
+        sum(
+            ds.shift(
+                model.diffractions(line, x=x, z=z, amplitude=strength, **wave),
+                through_cover([(end - x) / np.hypot(end - x, z) for end in ends]),
+            )
+            for x, z, strength in zip(*_BODIES.values(), loud["bodies"], strict=True)  # type: ignore[call-overload]
+        )
+        + ds.shift(
+            model.reflection(line, z=800, dip=-8, amplitude=loud["reflector"], **wave), through_cover([0, 0])
+        )
+        + ds.shift(model.direct_wave(line, amplitude=loud["first arrival"], **wave), through_cover([1, 1]))
         + model.direct_wave(line, velocity=_COVER, wavelet=_FREQUENCY, amplitude=loud["first arrival"] / 3)
         + model.ground_roll(line, velocity=_ROLL, wavelet=_FREQUENCY / 3, amplitude=loud["ground roll"])
     )

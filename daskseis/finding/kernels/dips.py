@@ -49,7 +49,7 @@ def _reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float
     whole = _pooled(image, block)
     least = _ABOVE_NOISE * _quiet(whole, cells)
     # A row of points is a line in one sector, but not in the whole image.
-    anywhere = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL, far=True)
+    anywhere = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL)
     found = np.zeros_like(image)
     if not anywhere.any():
         return found
@@ -83,19 +83,22 @@ def _pooled(image: np.ndarray, block: np.ndarray) -> np.ndarray:
 
 
 def _lines(
-    power: np.ndarray, least: np.ndarray, cells: np.ndarray, dips: np.ndarray, swell: float, far: bool = False
+    power: np.ndarray, least: np.ndarray, cells: np.ndarray, dips: np.ndarray, swell: float
 ) -> np.ndarray:
     """Where the power is steady and above `least` along one of the dips, and some way on."""
-    mask = np.zeros(power.shape, bool)
+    level = np.zeros_like(power)
     for dip in dips if (power > least).any() else ():
         span = SHORTEST * cells * (np.cos(dip), -np.sin(dip))
         kept = _along(np.minimum, power, span)
         if (middles := kept > least).any():
             middles &= swell * kept > _along(np.maximum, power, span)
-            if far:  # The wing of a bright point is a steady line too, but leads to that point.
-                middles &= swell**2 * kept > _along(np.maximum, _along(np.maximum, power, span), span)
-            mask |= _along(np.maximum, _along(np.maximum, middles, 3 * span / 2), span / 8)
-    return mask
+            level = np.maximum(
+                level, _along(np.maximum, _along(np.maximum, kept * middles, 3 * span / 2), span / 8)
+            )
+    # A body that far outshines a line needs no help, and the line may be no more than its own wing.
+    near = scipy.ndimage.maximum_filter(level, 5, axes=(-2, -1))
+    outshines = (near > 0) & (power > 2 * _SECTOR_SWELL * near)
+    return (level > 0) & ~scipy.ndimage.maximum_filter(outshines, 2 * cells.astype(int) + 1, axes=(-2, -1))
 
 
 def _weight(mask: np.ndarray, block: np.ndarray, lengths: tuple[int, ...]) -> np.ndarray:
