@@ -89,7 +89,7 @@ def octaves(samples: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def rises(band: np.ndarray, floor: np.ndarray | float = 0) -> np.ndarray:
-    """At each sample of an octave, the log of the power in the next period over that before, plus `floor` squared."""
+    """At each sample of an octave, the log of the next period's power over that before plus `floor`^2."""
     count, memory = band.shape[1], 8 * CYCLE
     total = np.pad(np.square(band, dtype=np.float64), ((0, 0), (memory + 1, 2 * CYCLE))).cumsum(axis=1)
 

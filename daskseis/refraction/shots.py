@@ -79,10 +79,15 @@ class Side:
 
     def measure(self, direct: bool) -> Branch:
         """These traces as one branch."""
-        fit = self.fit()
+        own = self
+        if direct:  # Beside the shot a pick may be on the ground roll, which shows if most others agree.
+            late = self.time - np.median(self.time / self.offset) * self.offset
+            if (np.abs(late) < self.period / 10).sum() > len(self) / 2:
+                own = self[np.abs(late) < self.period / 4]
+        fit = own.fit()
         if fit is None and direct:
-            error = self.period / (16 if self.picked.all() else 4)
-            fit = Fit(self.offset.mean(), self.time.mean(), 0, error, np.inf, np.nan)
+            error = self.period / (16 if own.picked.all() else 4)
+            fit = Fit(own.offset.mean(), own.time.mean(), 0, error, np.inf, np.nan)
         if fit is None:
             return _unmeasured("too few traces", self.offset)
         return branch_of(fit, self.offset, self.period, self.fastest, direct=direct)
