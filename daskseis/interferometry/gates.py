@@ -50,9 +50,9 @@ def first_arrivals(
         samples = survey.transpose(*live.dims, "time").data
         width = live.shape[-1] if live.ndim > 1 else 1
         offset = xr.Variable((), np.nan) if "offset" not in survey.coords else survey["offset"].variable
-        offset = blocks.in_memory(offset.set_dims(live.sizes).transpose(*live.dims)).reshape(-1, width)
+        receiver_x = blocks.in_memory(offset.set_dims(live.sizes).transpose(*live.dims)).reshape(-1, width)
         records = from_arrays(
-            samples.reshape(-1, width, samples.shape[-1]), dt=dt, t0=t0, source_x=0, receiver_x=offset
+            samples.reshape(-1, width, samples.shape[-1]), dt=dt, t0=t0, source_x=0, receiver_x=receiver_x
         )
         records = standard(records.assign_coords(live=(DIMS[:2], live.values.reshape(-1, width))))
     picks = picking.pick(records, velocity_range, zero_phase)

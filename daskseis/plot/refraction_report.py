@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -44,11 +45,11 @@ def summary(
     """One record, all travel-time curves, the layers beside the tomography, and the statics."""
     parts = {"record": survey, "curves": breaks, "section": section, "model": model, "statics": statics}
     names = [name for name, part in parts.items() if part is not None]
-    rows = [(names[k : k + 2] * 2)[:2] for k in range(0, len(names), 2)]
+    rows: Any = [(names[k : k + 2] * 2)[:2] for k in range(0, len(names), 2)]
     heights = [4 if row[0] in ("record", "curves") else 3 for row in rows]
     figure, axes = plt.subplot_mosaic(
         rows, figsize=(13, sum(heights)), height_ratios=heights, layout="constrained"
-    )  # type: ignore[arg-type]
+    )
     refraction.first_breaks(breaks, ax=axes["curves"])
     if survey is not None:
         counts = breaks["picked"].count("receiver").values + survey["live"].values.any(axis=1)

@@ -118,7 +118,8 @@ def _mark_later_phases(gather: Gather, time: np.ndarray, period: float, status: 
     A first arrival goes on from the picks before it at no more than their mean slowness. That is counted from
     a period before the shot, which allows for a zero-phase wavelet or a late trigger.
     """
-    distance, forerunners = gather.distance, []
+    distance = gather.distance
+    forerunners: list[list[int]] = []
     for row, parent in enumerate(gather.parent):
         before: list[int] = forerunners[parent] if parent >= 0 else []
         if parent >= 0 and status[parent] == OK and distance[parent] > 0:

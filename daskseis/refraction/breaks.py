@@ -188,7 +188,8 @@ def breaks_of(survey: xr.DataArray, breaks: xr.Dataset, purpose: str) -> xr.Data
     They are matched by position, since a file of picks numbers its shots and geophones in its own way.
     """
     breaks = pick_table(breaks, purpose).compute()
-    layout = Layout(*(end.values for end in picking.stations(survey)), surface=True)
+    sources, receivers = picking.stations(survey)
+    layout = Layout(sources.values, receivers.values, surface=True)
     coords, best = break_coordinates(survey), None
     has_pick = breaks["picked"].notnull().values
 

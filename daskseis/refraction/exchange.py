@@ -217,7 +217,8 @@ def _read_sgt(path: str, lines: list[str]) -> pd.DataFrame:
             raise DaskseisError(
                 f"{path}: {where} should give the number of {what}. Check the counts in the file."
             )
-        count, names, body = int(rows.pop(0).cells[0]), None, []
+        count, names = int(rows.pop(0).cells[0]), None
+        body: list[delimited.Row] = []
         while rows and len(body) < count:
             if not (row := rows.pop(0)).comment:
                 body.append(row)

@@ -50,7 +50,7 @@ def pick(survey: xr.DataArray, velocity_range: Any = None, zero_phase: bool | No
         survey,
         survey["live"],
         positions(survey),
-        np.sign(geometry.signed_offset(survey)).fillna(0) * surface,
+        xr.Variable(TRACES, np.nan_to_num(np.sign(geometry.signed_offset(survey).values)) * surface),
         name="pick_shots",
         dtype=np.float64,
         whole=["receiver"],

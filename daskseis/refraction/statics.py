@@ -124,8 +124,8 @@ def refraction_statics(
     time, error = (breaks[name].transpose(*TRACES).values for name in ("picked", "error"))
     picked = np.isfinite(time + error) & (layout.distance > 0)
     _require_picks(layout, picked)
-    period = breaks["period"].values
-    period = np.nanmedian(period) if np.isfinite(period).any() else picking.period_of(error[picked])
+    periods = breaks["period"].values
+    period = np.nanmedian(periods) if np.isfinite(periods).any() else picking.period_of(error[picked])
     cover = _Cover.fit(layout, picked, time, error, float(period), top, upholes)
     replacement = replacement or cover.refractor
 
