@@ -1,13 +1,13 @@
 """Finding bodies under real-looking ground.
 
 100 seeded scenes (``benchmarks/scenes.py``) go through `find_scatterers` with no option. Eighty lines and ten
-areal spreads are built from ray times: point bodies from 12 to 120 times the noise of their beam, under 6 to 25 m
-of uneven, ringing cover, with hills, velocity gradients, reflectors dipping up to 35 degrees, ground roll and
-shear waves, zero- or minimum-phase wavelets, 3 to 20 unequal shots, and dead, noisy and reversed channels, spikes
-and DC. Ten lines are elastic, with dense lenses and a shear zone in a heterogeneous host. Each has 0 to 3
-bodies. A body counts as one that can be shown if the same call finds it when given the true statics and
-velocity. A target is true if it lies within half a wavelength of a body, and any other is false. The method was
-tuned on seeds from 1,000 up, and these are seeds 0 to 99.
+areal spreads are built from ray times: point bodies from 12 to 120 times the noise of their beam, under 6 to
+25 m of uneven, ringing cover, with hills, velocity gradients, reflectors dipping up to 35 degrees, ground
+roll and shear waves, zero- or minimum-phase wavelets, 3 to 20 unequal shots, and dead, noisy and reversed
+channels, spikes and DC. Ten lines are elastic, with dense lenses and a shear zone in a heterogeneous host.
+Each has 0 to 3 bodies. A body counts as one that can be shown if the same call finds it when given the true
+statics and velocity. A target is true if it lies within half a wavelength of a body, and any other is false.
+The method was tuned on seeds from 1,000 up, and these are seeds 0 to 99.
 """
 
 from __future__ import annotations

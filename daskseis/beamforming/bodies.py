@@ -35,9 +35,10 @@ def distinct(
 ) -> pd.DataFrame:
     """The significant peaks that stronger ones do not explain. `peaks` is sorted, strongest first.
 
-    ``noise`` is the mean power of the noise at each. Three columns mark those in doubt. ``in_air``: with `ground`, peaks above the surface, which come last
-    whatever their power. ``direct``: 2 where a peak follows the direct wave, and 1 where it follows one
-    shot's. ``mirror``: the row of a like peak elsewhere that the traces cannot tell from this one, or -1.
+    ``noise`` is the mean power of the noise at each. Three columns mark those in doubt. ``in_air``: with
+    `ground`, peaks above the surface, which come last whatever their power. ``direct``: 2 where a peak
+    follows the direct wave, and 1 where it follows one shot's. ``mirror``: the row of a like peak elsewhere
+    that the traces cannot tell from this one, or -1.
     """
     points, power, pulses, widths = (peaks[names].to_numpy() for names in (POINT, "power", PULSE, WIDTHS))
     in_air = (points[:, 2] < summed.ground(points)) & ground

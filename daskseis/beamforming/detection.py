@@ -52,7 +52,8 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
     --------
     >>> import numpy as np
     >>> import daskseis as ds
-    >>> line = ds.modelling.acquisition(source_x=[200, 600], receiver_x=range(0, 800, 10), dt=0.002, duration=0.4)
+    >>> spread = {"source_x": [200, 600], "receiver_x": range(0, 800, 10)}
+    >>> line = ds.modelling.acquisition(**spread, dt=0.002, duration=0.4)
     >>> survey = ds.modelling.diffractions(line, x=480, z=300, velocity=4500, wavelet=50)
     >>> grid = {"x": np.arange(0, 800, 10), "z": np.arange(0, 600, 10)}
     >>> ds.detect(ds.beam_power(survey, velocity=[4300, 4500, 4700], **grid))[["x", "z", "velocity"]]

@@ -9,7 +9,8 @@ import numpy as np
 from daskseis.beamforming.summed import HALF_WIDTH, VELOCITY, Summed
 
 _RINGING = (2.4, 12)
-"""Bounds of a wavelet's mean frequency over its bandwidth. A Ricker wavelet has the first; others ring longer."""
+"""Bounds of a wavelet's mean frequency over its bandwidth. A Ricker wavelet has the first; others ring
+longer."""
 _BODY, _POINT = 5, 2
 """A body's image is at most the first of these times as long as a point's, and may always be the second."""
 
@@ -18,8 +19,8 @@ _BODY, _POINT = 5, 2
 class Response:
     r"""The power at $d$ from a point falls as $\exp(-d^T (a V + b M) d)$, with V and M from `Summed.moments`.
 
-    $a$ is the mean square of the echo's angular frequency, and $b$ its variance. `pulses` (peak, 2) holds those
-    that give each peak's measured widths.
+    $a$ is the mean square of the echo's angular frequency, and $b$ its variance. `pulses` (peak, 2) holds
+    those that give each peak's measured widths.
     """
 
     variance: np.ndarray
@@ -30,7 +31,8 @@ class Response:
 
     @classmethod
     def fitted(cls, summed: Summed, points: np.ndarray, widths: np.ndarray, axes: np.ndarray) -> Response:
-        """From `widths` (peak, 3) in metres. The pulse's length shows along the rays, and its frequency across."""
+        """From `widths` (peak, 3) in metres. The pulse's length shows along the rays, and its frequency
+        across."""
         variance, square = summed.moments(points)
         across, along = (
             np.einsum("pii->pi", each)[:, axes] + np.finfo(np.float32).tiny for each in (variance, square)

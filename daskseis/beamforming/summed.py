@@ -169,12 +169,13 @@ class Summed:
     def leak(
         self, target: np.ndarray, pulse: np.ndarray, points: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The share of a target's beam amplitude that each point can get, and how many beam widths away it is.
+        """The share of a target's beam amplitude that each point can get, and how many beam widths away it
+        is.
 
-        `pulse` holds the echo's two rates, as in `response.Response`. The share is the mean of the echo's envelope along the
-        point's curve: what the beam would be if nothing cancelled. So it bounds sidelobes, wings, grating lobes
-        and images at other velocities alike. How the echo fades along the spread is unknown, so the worst is
-        taken of fading with travel time, and towards either side.
+        `pulse` holds the echo's two rates, as in `response.Response`. The share is the mean of the echo's
+        envelope along the point's curve: what the beam would be if nothing cancelled. So it bounds sidelobes,
+        wings, grating lobes and images at other velocities alike. How the echo fades along the spread is
+        unknown, so the worst is taken of fading with travel time, and towards either side.
         """
         shares, apart = [], []
         for traces in self.groups:
@@ -191,7 +192,8 @@ class Summed:
         return np.sqrt(np.mean(np.square(shares), axis=0)).max(axis=1), np.sqrt(np.mean(apart, axis=0))
 
     def from_direct_wave(self, points: np.ndarray, pulses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How many beam widths each point's curve lies from the direct wave: on all shots, and on the nearest."""
+        """How many beam widths each point's curve lies from the direct wave: on all shots, and on the
+        nearest."""
         traces = self.traces
         offsets = np.linalg.norm(traces[:, SOURCE] - traces[:, RECEIVER], axis=1)
         times, weights = self._curves(traces, points)
@@ -214,7 +216,8 @@ class Summed:
         return float(np.sqrt(3 * np.linalg.eigvalsh(np.cov(midpoints.T, bias=True)).max()))
 
     def ground(self, points: np.ndarray) -> np.ndarray:
-        """The z of the surface at each point: that of the highest stations nearby that are not down a hole."""
+        """The z of the surface at each point: that of the highest stations nearby that are not down a
+        hole."""
         ends = [np.unique(self.traces[:, end], axis=0) for end in (SOURCE, RECEIVER)]
         lying = [each for each in ends if np.ptp(each[:, 2]) <= np.hypot(*np.ptp(each[:, :2], axis=0))]
         stations = np.vstack(ends)

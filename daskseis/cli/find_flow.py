@@ -89,7 +89,8 @@ def _pairs(values: dict[str, Any]) -> list[str]:
 
 def _value(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{ {', '.join(_pairs({key: 'none' if each is None else each for key, each in value.items()}))} }}"
+        named = {key: "none" if each is None else each for key, each in value.items()}
+        return f"{{ {', '.join(_pairs(named))} }}"
     if isinstance(value, list | tuple | np.ndarray):
         return f"[{', '.join(map(_value, value))}]"
     return json.dumps(value.item() if isinstance(value, np.generic) else value, ensure_ascii=False)

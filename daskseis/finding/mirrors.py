@@ -48,7 +48,8 @@ def rest_without_reflector(
         outside = ~inside & (distance < _REACH * point[3] * period)
         outside &= (np.abs(taken - times - lag) > period / 2).all(axis=0)
         for factor in _SPEEDS if inside.any() and outside.any() else ():
-            # At another velocity, the plane is that which keeps the mean time of the traces that meet it here.
+            # At another velocity, the plane is that which keeps the mean time of the traces that meet it
+            # here.
             moveout = traces.distance**2 / (2 * point[3] ** 2 * times) * (factor**-2 - 1)
             values = traces.at(times + lag + moveout - moveout[inside].mean())[outside]
             contrast = abs(values.sum()) ** 2 / (np.sum(np.abs(values) ** 2) or 1)
@@ -70,7 +71,8 @@ def _brightest(echo: np.ndarray, bisectors: np.ndarray) -> np.ndarray:
 
 
 def _against_plane(traces: Traces, place: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How much longer each path is by a plane through `place` than by that point, and how far off it bounces."""
+    """How much longer each path is by a plane through `place` than by that point, and how far off it
+    bounces."""
     down, up = place - traces.sources, place - traces.receivers
     heights = np.array([down @ normal, up @ normal])
     path = up - down + 2 * heights[0, :, np.newaxis] * normal

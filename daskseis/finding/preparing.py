@@ -26,7 +26,8 @@ lies below it, and small bodies scatter the higher frequencies best."""
 _HIGHEST = np.array([0.3, 0.5, 0.8, 0.95])
 """Shares of the Nyquist frequency that those corners stay under."""
 _MUTE_PERIODS, _AGC_PERIODS = 1.5, 3
-"""A wavelet has died away this long after its peak; and an AGC window of this length follows bursts of noise, yet spans it."""
+"""A wavelet has died away this long after its peak; and an AGC window of this length follows bursts of noise,
+yet spans it."""
 _CONE_MARGIN, _CLEAN = 1.25, 0.02
 """Records are clean if what dips this much more steeply than an echo can has under this share of the power.
 Gain would then only raise faint multiples to the level of the echoes."""

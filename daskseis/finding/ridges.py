@@ -44,7 +44,8 @@ class Ridges:
         return np.array([np.diff(self.scan[axis].values).max(initial=0) for axis in AXES])
 
     def joined(self, weaker: pd.Series, stronger: pd.Series) -> bool:
-        """Whether one peak is only the highest point on a flank of the other, at its own or other velocities."""
+        """Whether one peak is only the highest point on a flank of the other, at its own or other
+        velocities."""
         ends = np.array([weaker[POINT], stronger[POINT]], float)
         wavelength = ends[0, VELOCITY] * self.period
         if np.linalg.norm(np.diff(ends[:, :3], axis=0)) > _FARTHEST * wavelength:

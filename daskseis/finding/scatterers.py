@@ -134,7 +134,8 @@ def find_scatterers(
     Examples
     --------
     >>> import daskseis as ds
-    >>> line = ds.modelling.acquisition(source_x=[100, 400, 700], receiver_x=range(0, 800, 10), dt=0.002, duration=0.4)
+    >>> spread = {"source_x": [100, 400, 700], "receiver_x": range(0, 800, 10)}
+    >>> line = ds.modelling.acquisition(**spread, dt=0.002, duration=0.4)
     >>> echo = ds.modelling.diffractions(line, x=480, z=300, velocity=4500, wavelet=50)
     >>> direct = ds.modelling.direct_wave(line, velocity=4500, wavelet=50, amplitude=20)
     >>> found = ds.find_scatterers(ds.modelling.add_noise(echo + direct, rms=0.3))
@@ -181,9 +182,9 @@ def find(
     vetted = vet(scan, focused, sweep, threshold)
     if vetted.unfocused:
         warn(
-            f"{len(vetted.unfocused)} peaks are strongest at an end of the velocity range, {sweep.velocity[0]:g} "
-            f"to {sweep.velocity[-1]:g} m/s, so they are not in focus and are not listed. If the ground can be "
-            "that slow or fast, widen the range."
+            f"the velocity range, {sweep.velocity[0]:g} to {sweep.velocity[-1]:g} m/s, ends before "
+            f"{len(vetted.unfocused)} of the peaks come into focus, so those are not listed. If the ground "
+            "can be slower or faster, widen the range."
         )
     targets = detection.listed(vetted.targets, scan)
     host = _host_velocity(targets, sweep, prepared)

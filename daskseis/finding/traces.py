@@ -37,7 +37,8 @@ def nearest_shots(survey: xr.DataArray, point: np.ndarray, on_line: bool) -> np.
 def stations(
     survey: xr.DataArray, on_line: bool, line: geometry.Line | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sources and receivers (shot, receiver, 3) as a scan sees them: along and across the line, or on the map."""
+    """Sources and receivers (shot, receiver, 3) as a scan sees them: along and across the line, or on the
+    map."""
     line, ends = line or geometry.fit_line(survey), []
     for names in (SOURCE, RECEIVER):
         x, y, z = (survey[name].variable.set_dims(survey["live"].sizes).values for name in names)

@@ -76,7 +76,8 @@ class Location:
     def errors(self, contrast: float, station_error: float, time_error: float) -> np.ndarray:
         """Standard errors of the four; NaN for what was not scanned.
 
-        `station_error` is that of the statics at either end of a trace, and `time_error` what all traces share.
+        `station_error` is that of the statics at either end of a trace, and `time_error` what all traces
+        share.
         """
         length = _STRETCH * np.linalg.norm(np.ptp(self.ends.reshape(-1, 3), axis=0))
         delays = np.full((self.ends.shape[1],) * 2, time_error**2, float)

@@ -20,7 +20,8 @@ from daskseis.finding.traces import Traces, nearest_shots
 from daskseis.finding.uncertainty import Location
 
 _REST = 12
-"""Without a reflector's traces, or its best shot's, a body must still have this many times the noise's power."""
+"""Without a reflector's traces, or its best shot's, a body must still have this many times the noise's
+power."""
 _FAINTEST = 0.01
 """The share of a reflector's power that may stay behind when it is taken out."""
 _CLEAREST = 400
@@ -109,7 +110,8 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
 
 
 def _share_without_guided_waves(traces: Traces, point: np.ndarray) -> float:
-    """What is left of a peak's contrast without its best shot, or without its outgoing rays, whichever is less.
+    """What is left of a peak's contrast without its best shot, or without its outgoing rays, whichever is
+    less.
 
     A guided wave that happens to fit a curve does so on one shot, where the curve runs out as the wave does.
     """
@@ -134,7 +136,8 @@ def _left_by_reflector(
 
 
 def _muted(traces: Traces, point: np.ndarray, prepared: Prepared) -> bool:
-    """Whether the echo would lie in the mute or its taper on most traces, so that the peak is the mute's edge."""
+    """Whether the echo would lie in the mute or its taper on most traces, so that the peak is the mute's
+    edge."""
     if prepared.mute is False:
         return False
     clear = (

@@ -95,7 +95,8 @@ def _thinned(power: xr.DataArray, axes: tuple[str, str]) -> xr.DataArray:
 
 
 def at_velocities(scan: xr.DataArray, speeds: Any) -> tuple[xr.DataArray, str]:
-    """The highest power at each point among the maps nearest to `speeds`, or among all; and words for that."""
+    """The highest power at each point among the maps nearest to `speeds`, or among all; and words for
+    that."""
     if len(speeds):
         scan = scan.sel(
             velocity=np.unique(scan["velocity"].sel(velocity=np.asarray(speeds), method="nearest"))

@@ -64,8 +64,8 @@ def findings(found: Findings) -> Figure:
 def target(found: Findings, number: int = 1) -> Figure:
     """Draw the evidence for one target, counted from 1.
 
-    That is its map at its own velocity, its curve on the nearest record, its echo with that curve made flat and
-    the shots averaged, and its power against velocity.
+    That is its map at its own velocity, its curve on the nearest record, its echo with that curve made flat
+    and the shots averaged, and its power against velocity.
     """
     if (number := arguments.whole("number", number)) > len(found.targets):
         raise DaskseisError(f"there is no target {number}: {len(found.targets)} were found.")

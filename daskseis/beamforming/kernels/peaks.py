@@ -72,7 +72,8 @@ def flanks(power: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def widths(sides: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Full widths from flanks. One that the map cuts off mirrors the other; with neither, the map's length."""
+    """Full widths from flanks. One that the map cuts off mirrors the other; with neither, the map's
+    length."""
     full = np.where(
         np.isnan(sides).any(axis=-1), 2 * np.fmax(sides[..., 0], sides[..., 1]), sides.sum(axis=-1)
     )

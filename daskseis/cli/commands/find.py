@@ -59,7 +59,7 @@ _CHOSEN = "  [default: chosen]"
     without=("datum", "replacement_velocity"),
     help={
         "despike": "Cut out lone samples that are far too large.  [default: despike]",
-        "kill_bad": "Kill traces that are unlike their neighbours.  [default: kill-bad]",
+        "kill_bad": "Kill traces that are unlike their neighbours.  [default: kill]",
         "band": "Corners of the band-pass in hertz, or off." + _CHOSEN,
         "mute": "After the statics, zero all before DELAY + distance / V; or off." + _CHOSEN,
         "agc": "The window of the automatic gain control, or off." + _CHOSEN,
@@ -72,8 +72,8 @@ def command(files: SurveyFiles, job: Job, cleaning: Cleaning, **options: Any) ->
     """Find compact bodies in raw records, with no other option needed.
 
     It edits and filters the records, applies statics, sweeps, tells bodies from reflectors, and prints every
-    choice that it makes. The scan goes to --out NAME.zarr, the targets to NAME.csv, a report to NAME.html, and
-    a flow file that repeats the run to NAME.toml.
+    choice that it makes. The scan goes to --out NAME.zarr, the targets to NAME.csv, a report to NAME.html,
+    and a flow file that repeats the run to NAME.toml.
 
     \b
     daskseis find line/*.sgy --out line.zarr
@@ -157,8 +157,7 @@ def run(
             partial.write_text(text, encoding="utf-8", errors="backslashreplace")
     echo_targets(found.targets, asked.threshold)
     if count := len(found.reflectors):
-        click.echo(
-            f"{count} reflector{'s' * (count > 1)} (metres, degrees):\n{report.reflector_table(found).head(10).to_string()}\n"
-        )
+        click.echo(f"{count} reflector{'s' * (count > 1)} (metres, degrees):")
+        click.echo(report.reflector_table(found).head(10).to_string() + "\n")
     click.echo(f"Wrote {job.out}, {', '.join(map(str, paths.values()))}")
     return found

@@ -1,7 +1,8 @@
 """Taking the reflectors out of an image, dip by dip.
 
 The image is split by dip into overlapping sectors. A compact body is a short streak in every sector. A
-reflector is a long line in one, and there that sector is turned down, while the others still show a body on it.
+reflector is a long line in one, and there that sector is turned down, while the others still show a body on
+it.
 """
 
 from __future__ import annotations
@@ -49,7 +50,12 @@ def _reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float
     whole = _pooled(image, block)
     least = _ABOVE_NOISE * _quiet(whole, cells)
     # A row of points is a line in one sector, but not in the whole image.
-    anywhere = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL)
+    level = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL)
+    # A body that far outshines a line needs no help, and the line may be no more than its own wing.
+    near = scipy.ndimage.maximum_filter(level, 5, axes=(-2, -1))
+    outshines = (near > 0) & (whole > _SWELL**2 * near)
+    spared = scipy.ndimage.maximum_filter(outshines, 2 * cells.astype(int) + 1, axes=(-2, -1))
+    anywhere = (level > 0) & ~spared
     found = np.zeros_like(image)
     if not anywhere.any():
         return found
@@ -69,7 +75,7 @@ def _reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float
         part = scipy.fft.ifft2(spectrum * response, overwrite_x=True)[..., : lengths[0], : lengths[1]]
         dips = middle + width * np.array([-0.5, 0, 0.5])
         mask = _lines(_pooled(part, block), np.where(anywhere, least, np.inf), cells, dips, _SECTOR_SWELL)
-        if mask.any():
+        if (mask := (mask > 0) & ~spared).any():
             found += _weight(mask, block, lengths) * part
     return found
 
@@ -85,7 +91,7 @@ def _pooled(image: np.ndarray, block: np.ndarray) -> np.ndarray:
 def _lines(
     power: np.ndarray, least: np.ndarray, cells: np.ndarray, dips: np.ndarray, swell: float
 ) -> np.ndarray:
-    """Where the power is steady and above `least` along one of the dips, and some way on."""
+    """The power of steady lines above `least` at these dips, carried some way on; elsewhere zero."""
     level = np.zeros_like(power)
     for dip in dips if (power > least).any() else ():
         span = SHORTEST * cells * (np.cos(dip), -np.sin(dip))
@@ -95,10 +101,7 @@ def _lines(
             level = np.maximum(
                 level, _along(np.maximum, _along(np.maximum, kept * middles, 3 * span / 2), span / 8)
             )
-    # A body that far outshines a line needs no help, and the line may be no more than its own wing.
-    near = scipy.ndimage.maximum_filter(level, 5, axes=(-2, -1))
-    outshines = (near > 0) & (power > 2 * _SECTOR_SWELL * near)
-    return (level > 0) & ~scipy.ndimage.maximum_filter(outshines, 2 * cells.astype(int) + 1, axes=(-2, -1))
+    return level
 
 
 def _weight(mask: np.ndarray, block: np.ndarray, lengths: tuple[int, ...]) -> np.ndarray:

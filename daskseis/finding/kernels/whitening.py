@@ -33,8 +33,8 @@ def whitened(samples: np.ndarray, live: np.ndarray, *, slope: float) -> np.ndarr
     """Shots (shot, receiver, time) whose spectra are cut down to their median at each frequency.
 
     Ground roll and guided waves, aliased or not, are narrow ridges in that spectrum. Echoes spread over the
-    cone of up to `slope` samples per trace, so nothing is cut below the median there either. The filter has no
-    phase, and so moves no echo.
+    cone of up to `slope` samples per trace, so nothing is cut below the median there either. The filter has
+    no phase, and so moves no echo.
     """
     result, (traces, count) = np.empty_like(samples), samples.shape[1:]
     shape = [scipy.fft.next_fast_len(size + size // 6, real=True) for size in (traces, count)]
