@@ -8,7 +8,7 @@ import daskseis as ds
 def draw(data):
     survey = ds.open_survey(data / "walkaway-dyke" / "walkaway.sgy").compute()
     rays = ds.stationary_phase(survey.receiver_z[0].values, reflector=(300, 0), dip=90, source_x=(-1500, -20))
-    virtual = ds.virtual_sources(survey, max_lag=0.3, gate="direct", taper=0.1, deeper_only=True)
+    virtual = ds.virtual_sources(survey, max_lag=0.3, gate="direct", taper_fraction=0.1, deeper_only=True)
     section = virtual.seis.cmp_gathers(bin_size=9).seis.nmo(6000).seis.stack()
 
     figure, axes = plt.subplots(1, 3, figsize=(14, 4.5), layout="constrained")
