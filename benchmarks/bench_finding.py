@@ -71,7 +71,8 @@ def report(outcomes: Iterable[tuple[str, list[dict], pd.DataFrame]]) -> Iterator
         listed, shown = (these["listed"] & these["shown"]).sum(), these["shown"].sum()
         yield Row(
             f"{name}: listed, of the bodies that can be shown",
-            f"{listed} of {shown} ({listed / max(shown, 1):.0%}); {these['listed'].sum()} of all {len(these)}",
+            f"{listed} of {shown} ({listed / max(shown, 1):.0%}); "
+            f"{these['listed'].sum()} of all {len(these)}",
         )
         yield Row(f"{name}: false targets", f"{sum(wrong)} in {len(wrong)} scenes")
     points = bodies[bodies["listed"] & (bodies["kind"] != "elastic")]

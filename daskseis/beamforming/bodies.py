@@ -46,7 +46,8 @@ def distinct(
     direct = np.where(all_shots, 2, one_shot)
     compact, order = ~peaks["drawn_out"].to_numpy(bool), np.argsort(in_air, kind="stable")
     least = np.maximum(peaks["level"].to_numpy(), _LEAST_NOISE * peaks["loud"].to_numpy())
-    leaked, skirts, found = np.zeros(len(peaks)), np.zeros(len(peaks)), {}
+    leaked, skirts = np.zeros((2, len(peaks)))
+    found: dict[int, tuple[float, ...]] = {}
     while True:
         level = np.maximum(peaks["loud"].to_numpy() - leaked, least)
         left = np.maximum(power - np.maximum(leaked, skirts), 0)

@@ -100,7 +100,9 @@ class _Search:
                 "detect needs a power or semblance, but the map has negative or infinite values."
             )
         maps = [tile] if self.paired else zip(tile, self.axes[-1][start[0] :], strict=False)
-        return pd.DataFrame(_joined([self._map(*each, np.array(start[1:]), core[1:]) for each in maps]))
+        return pd.DataFrame(
+            _joined([self._map(power, speed, np.array(start[1:]), core[1:]) for power, speed in maps])
+        )
 
     def _map(self, power: np.ndarray, speed: Any, corner: np.ndarray, core: tuple[slice, ...]) -> Columns:
         power = np.array(power, order="C")

@@ -130,7 +130,8 @@ def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed, finer: in
     """Standard errors. They are infinite for velocity and depth where a target is at an end of the sweep."""
     speeds, speed = np.sort(scan["velocity"].values), targets["velocity"].to_numpy()
     if "velocity_sweep" in scan.attrs:
-        speeds = np.linspace(*scan.attrs["velocity_sweep"], scan.attrs["velocities"])
+        slowest, fastest = scan.attrs["velocity_sweep"]
+        speeds = np.linspace(slowest, fastest, scan.attrs["velocities"])
     steps = np.zeros((len(targets), 4))
     for number, (axis, cell) in enumerate(zip(AXES, CELL, strict=True)):
         steps[:, number] = candidates.local_steps(scan[axis].values, targets[cell].to_numpy(int))

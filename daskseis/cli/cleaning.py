@@ -190,7 +190,8 @@ def cleaning_options(
         decorated: Command = command
         for flag, name in reversed(names.items()):
             reworded = {"help": help[name]} if help and name in help else {}
-            decorated = click.option(flag, name, **_OPTIONS[flag] | reworded)(decorated)
+            settings: dict[str, Any] = _OPTIONS[flag] | reworded
+            decorated = click.option(flag, name, **settings)(decorated)
         return decorated
 
     return decorate

@@ -22,7 +22,8 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75em; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% } h2 { margin-top: 1.6em }
 pre { background: #f4f4f4; padding: 1em; overflow-x: auto }
-table { border-collapse: collapse } th, td { padding: .2em .9em; border-bottom: 1px solid #ddd; text-align: left }
+table { border-collapse: collapse }
+th, td { padding: .2em .9em; border-bottom: 1px solid #ddd; text-align: left }
 .warning { background: #fff3cd; padding: .5em 1em }
 """
 
@@ -44,7 +45,7 @@ def page(title: str, raw: xr.DataArray, found: Findings, flow: str, warnings: Se
         f"<h1>{html.escape(title)}: {count or 'no'} target{'s' * (count > 1)}</h1>",
         *(f'<p class="warning">{html.escape(text)}</p>' for text in warnings),
         _table(readable(found.targets)) if count else "<p>No compact body stands out from the noise.</p>",
-        "<p>Metres and metres per second; z points down from elevation zero. After &plusmn; comes one standard "
+        "<p>Metres and m/s; z points down from elevation zero. After &plusmn; comes one standard "
         "error, which is that of a point: a body's image may lie anywhere between its lit face and its "
         "centre. At a significance of 3, noise alone gives such a peak in one survey of a thousand.</p>"
         * (count > 0),

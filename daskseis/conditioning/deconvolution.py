@@ -124,7 +124,7 @@ def _deconvolve(
     prewhitening: float,
     together: bool,
 ) -> np.ndarray:
-    rows = np.require(samples.reshape(-1, samples.shape[-1]), requirements="CW")
+    rows = np.require(samples.reshape(-1, samples.shape[-1]), requirements=["C", "W"])
     if (lines := baseline.drift(rows)) is not None:
         rows = rows - lines
     correlation = np.empty((len(rows), gap + length))

@@ -179,8 +179,8 @@ def _statics(
         return None
     low, high = np.quantile(1000 * statics["static"].values[survey["live"].values], [0, 1])
     reason = (
-        f"cover of {float(statics['top_velocity']):.0f} m/s ({statics.attrs['top_velocity_from']}) on rock of "
-        f"{float(statics['refractor_velocity']):.0f} m/s; stations keep their elevations"
+        f"cover of {float(statics['top_velocity']):.0f} m/s ({statics.attrs['top_velocity_from']}) on "
+        f"rock of {float(statics['refractor_velocity']):.0f} m/s; stations keep their elevations"
     )
     choices.add("statics", True, reason, f"{low:.3g} to {high:.3g} ms")
     return statics

@@ -52,7 +52,7 @@ class Ridges:
             return False
         reach = np.maximum(wavelength / 4, self._steps())
         part, speeds = self._around(ends, reach), self.scan["velocity"].values
-        for point in np.linspace(*ends, 4 * _FARTHEST + 1):
+        for point in np.linspace(ends[0], ends[1], 4 * _FARTHEST + 1):
             at = np.interp(point[VELOCITY], speeds, np.arange(speeds.size))
             near = [np.abs(part[axis].values - point[n]) <= reach[n] for n, axis in enumerate(AXES)]
             if (
@@ -87,7 +87,7 @@ def _height(lobe: np.ndarray) -> float:
     """The top of a lobe, between its cells, if it is a Gaussian along each axis."""
     top, rise = np.unravel_index(lobe.argmax(), lobe.shape), 0.0
     for axis, at in enumerate(top):
-        line = lobe[*top[:axis], :, *top[axis + 1 :]]
+        line = np.moveaxis(lobe, axis, -1)[top[:axis] + top[axis + 1 :]]
         if 0 < at < line.size - 1 and line[at - 1 : at + 2].all():
             before, middle, after = np.log(line[at - 1 : at + 2])
             rise += (after - before) * float(signals.parabolic_peak(before, middle, after)) / 4

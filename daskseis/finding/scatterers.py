@@ -142,12 +142,16 @@ def find_scatterers(
     >>> found.targets[["x", "z"]].round(-1).values
     array([[480., 300.]])
     """
-    steps = map(arguments.flag, ("despike", "edit", "whiten", "focus"), (despike, edit, whiten, focus))
-    band, mute, agc = (None if each is True else each for each in (band, mute, agc))
+    given: dict[str, Any] = {"band": band, "mute": mute, "agc": agc}
+    given = {name: None if value is True else value for name, value in given.items()}
+    steps = {"despike": despike, "edit": edit, "whiten": whiten, "focus": focus}
+    given |= {name: arguments.flag(name, value) for name, value in steps.items()}
     beam = {"aperture": receiver_aperture, "measure": measure, "shots": shots, "max_error": max_error or None}
     return find(
         survey,
-        Asked(velocity, x, y, z, band, mute, agc, statics, time_zero, *steps, threshold=threshold, beam=beam),
+        Asked(
+            velocity, x, y, z, statics=statics, time_zero=time_zero, threshold=threshold, beam=beam, **given
+        ),
     )
 
 

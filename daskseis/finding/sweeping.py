@@ -36,7 +36,7 @@ class Sweep:
     """Where and at which velocities the records are summed."""
 
     velocity: np.ndarray
-    grid: dict[str, np.ndarray]
+    grid: dict[str, Any]
     period: float
     beam: dict[str, Any]
 
@@ -139,7 +139,7 @@ def arrival_velocity(prepared: Prepared) -> float:
     return prepared.arrival.velocity
 
 
-def _grid(prepared: Prepared, asked: Asked, velocity: np.ndarray) -> dict[str, np.ndarray]:
+def _grid(prepared: Prepared, asked: Asked, velocity: np.ndarray) -> dict[str, Any]:
     given = {
         name: np.sort(arguments.axis(name, axis))
         for name in "xyz"

@@ -11,7 +11,7 @@ import xarray as xr
 
 from daskseis import geometry
 from daskseis.beamforming import detection
-from daskseis.beamforming.candidates import POINT, PULSE
+from daskseis.beamforming.candidates import POINT, PULSE, WIDTHS
 from daskseis.beamforming.summed import VELOCITY
 from daskseis.finding import mirrors, ridges
 from daskseis.finding.preparing import Prepared
@@ -29,6 +29,9 @@ _CLEAREST = 400
 _OUTGOING = np.cos(np.radians(35))
 """A ray this close to the direction from shot to receiver crosses the spread under a quarter faster than a
 guided wave can."""
+_FLAT, _PATCHY = 4 / 3, 7
+"""Layered rock has flat patches that are far brighter than Gaussian noise would be. So a peak that is this
+many wavelengths wide needs this much more significance; in the elastic scenes, patches reached 4 over."""
 _NEAR = 8
 """Wavelengths, within which other peaks could pass for a reflector through this one."""
 _STATICS_ERROR = 0.1
@@ -54,12 +57,15 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
         peaks = detection.measured(scan, threshold)
     volume, on_line = ridges.Ridges.of(scan, sweep.period), "y" not in scan.dims
     free = np.flatnonzero([volume.scan.sizes[name] > 1 for name in POINT])
-    kept, followed, unfocused, traces, shots = [], [], [], None, None
+    kept, followed, unfocused, traces, shots = [], [], [], None, np.empty(0)
     points = peaks[POINT].to_numpy(float)
     for number, peak in peaks.iterrows():
         if any(volume.joined(peak, stronger) for _, stronger in peaks.loc[: number - 1].iterrows()):
             continue
         point = peak[POINT].to_numpy(float)
+        flat = np.fmax.reduce(peak[WIDTHS[:2]].to_numpy(float)) > _FLAT * point[VELOCITY] * sweep.period
+        if flat and peak["significance"] < threshold + _PATCHY:
+            continue
         near = nearest_shots(prepared.records, point, on_line)
         if traces is None or not np.array_equal(near, shots):
             traces, shots = Traces.of(prepared.records.isel(shot=near), on_line), near

@@ -51,10 +51,10 @@ def prepare(
     for first in range(0, len(traces), _BATCH):
         size = min(batch, len(traces) - first)
         coarse[:size, :count] = traces[first : first + size]
-        np.fft.rfft(coarse[:size], out=spectrum[:size])
+        np.fft.rfft(coarse[:size], out=spectrum[:size])  # type: ignore[arg-type]
         for part, factor in enumerate([gain, gain * np.complex64(-1j)][: 1 + analytic]):
             np.multiply(spectrum[:size], factor, out=padded[:size, : gain.size])
-            np.fft.irfft(padded[:size], fine.shape[1], out=fine[:size])
+            np.fft.irfft(padded[:size], fine.shape[1], out=fine[:size])  # type: ignore[arg-type]
             rows[first : first + size, part, PAD:-PAD] = fine[:size, :kept]
     return rows.reshape(*samples.shape[:-1], *rows.shape[1:])
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -33,9 +35,8 @@ def findings(found: Findings) -> Figure:
     panels = ["bodies", *["plan"] * volume, *["reflectors"] * (len(lines) > 0)]
     wide = np.ptp(found.scan["x"].values) > 2 * np.ptp(found.scan["z"].values)
     size = (11, 3.2 * len(panels)) if wide else (6.5 * len(panels), 5.5)
-    figure, axes = plt.subplot_mosaic(
-        [[each] for each in panels] if wide else [panels], figsize=size, layout="constrained"
-    )  # type: ignore[arg-type]
+    mosaic: Any = [[each] for each in panels] if wide else [panels]
+    figure, axes = plt.subplot_mosaic(mosaic, figsize=size, layout="constrained")
     image = found.reflector_image
     speeds = found.targets["velocity"] if len(found.targets) or image is None else [float(image["velocity"])]
     shown, title = beams.at_velocities(found.scan, speeds)
@@ -166,6 +167,7 @@ def statics(found: Findings) -> Figure:
         ax.set(xlabel="receiver x (m)", ylabel="static (ms)")
     else:
         means = pd.Series(seconds).groupby([places[:, 0], places[:, 1]]).mean()
-        ax.figure.colorbar(ax.scatter(*zip(*means.index, strict=True), 30, means), label="mean static (ms)")
+        x, y = np.transpose(means.index.tolist())
+        ax.figure.colorbar(ax.scatter(x, y, 30, means), label="mean static (ms)")
         ax.set(xlabel="receiver x (m)", ylabel="receiver y (m)", aspect="equal")
     return ax.get_figure(root=True)  # type: ignore[return-value]

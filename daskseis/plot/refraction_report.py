@@ -45,10 +45,11 @@ def summary(
     """One record, all travel-time curves, the layers beside the tomography, and the statics."""
     parts = {"record": survey, "curves": breaks, "section": section, "model": model, "statics": statics}
     names = [name for name, part in parts.items() if part is not None]
-    rows: Any = [(names[k : k + 2] * 2)[:2] for k in range(0, len(names), 2)]
+    rows = [(names[k : k + 2] * 2)[:2] for k in range(0, len(names), 2)]
     heights = [4 if row[0] in ("record", "curves") else 3 for row in rows]
+    mosaic: Any = rows
     figure, axes = plt.subplot_mosaic(
-        rows, figsize=(13, sum(heights)), height_ratios=heights, layout="constrained"
+        mosaic, figsize=(13, sum(heights)), height_ratios=heights, layout="constrained"
     )
     refraction.first_breaks(breaks, ax=axes["curves"])
     if survey is not None:

@@ -90,7 +90,7 @@ class Check:
         """Its beam in each box over what is allowed, and whether most of it lies well inside the record."""
         records, direct = self.records, self.direct
         sizes = (records.weights * each.astype(np.float64) for each in (self.levels, records.peaks))
-        drawn = records.draw(sum(each / each.sum() for each in sizes if each.any()), count)
+        drawn = records.draw(np.sum([each / each.sum() for each in sizes if each.any()], axis=0), count)
         totals, balance = [np.zeros((direct.parts, *box.shape), np.float32) for box in boxes], 0.0
         for first in range(0, len(drawn), _BATCH):
             some = drawn[first : first + _BATCH]

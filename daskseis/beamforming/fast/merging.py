@@ -95,7 +95,8 @@ def _add_leaf(sums: np.ndarray, direct: Uniform, node: Node, spectra: np.ndarray
         receivers.positions,
     )
     starts = np.add.outer(sources.delays, receivers.delays).ravel() - window.reach
-    traces, spectra = traces.reshape(starts.size, -1), _floats(spectra).reshape(starts.size, -1)
+    traces = traces.reshape(starts.size, -1)  # type: ignore[assignment]
+    spectra = _floats(spectra).reshape(starts.size, -1)  # type: ignore[assignment]
     waves = window.waves[:, : direct.parts].reshape(len(window.waves), -1)
     total, step = box.of(sums), max(1, _HELD // waves.shape[1])
     for some in (slice(first, first + step) for first in range(0, starts.size, step)):

@@ -6,6 +6,7 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +99,8 @@ class Box:
 
     def of(self, sums: np.ndarray) -> np.ndarray:
         """Its part of an array (..., velocity, x, y, z), as a view."""
-        return sums[(..., *self.index)]
+        index: Any = (..., *self.index)
+        return sums[index]
 
 
 @dataclass(frozen=True, eq=False)

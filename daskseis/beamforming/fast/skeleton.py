@@ -166,7 +166,7 @@ class Fitter:
         np.cos(phases, out=waves[:, 0])
         np.sin(phases, out=waves[:, 1])
         waves *= (gains / np.linalg.norm(gains)).astype(np.float32)
-        waves = waves.reshape(len(positions), -1).astype(
+        waves = waves.reshape(len(positions), -1).astype(  # type: ignore[assignment]
             "f4" if self.tolerance > _SINGLE else "f8", copy=False
         )
         return pick(blas.get_blas_funcs("syrk", [waves])(1, waves.T, trans=True), self.tolerance)

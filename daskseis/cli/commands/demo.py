@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 _BODIES = {"x": [380, 820], "z": [300, 520]}
 _ROCK, _COVER, _ROLL = 4500, 1500, 700
 _FREQUENCY, _DT = 50, 0.002
-_STRENGTHS = {"bodies": [1, 0.8], "reflector": 1.5, "first arrival": 30, "ground roll": 10, "noise": 1}
+_STRENGTHS: dict[str, Any] = {
+    "bodies": [1, 0.8],
+    "reflector": 1.5,
+    "first arrival": 30,
+    "ground roll": 10,
+    "noise": 1,
+}
 
 
 def survey() -> xr.DataArray:
@@ -34,7 +40,7 @@ def survey() -> xr.DataArray:
     wave = {"velocity": _ROCK, "wavelet": _FREQUENCY}
     ends = (line["source_x"], line["receiver_x"])
 
-    def through_cover(sines: list[Any]) -> xr.DataArray:
+    def through_cover(sines: list[Any]) -> Any:
         """The delay of rays that leave the rock at these angles."""
         return sum(
             (18 + 7 * np.sin(x / 130) + 3 * np.cos(x / 37))
@@ -42,9 +48,9 @@ def survey() -> xr.DataArray:
             for x, sine in zip(ends, sines, strict=True)
         )
 
-    records = (
+    records: Any = (
         sum(
-            ds.shift(
+            ds.shift(  # type: ignore[misc]
                 model.diffractions(line, x=x, z=z, amplitude=strength, **wave),
                 through_cover([(end - x) / np.hypot(end - x, z) for end in ends]),
             )
