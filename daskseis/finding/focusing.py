@@ -46,12 +46,14 @@ def focus(traces: Traces, points: np.ndarray) -> Focus:
     )
     shot = np.nonzero(traces.live)[0]
     places, station = np.unique(traces.receivers, axis=0, return_inverse=True)
+    station, block = station.ravel(), np.arange(len(places)) * _BLOCKS // len(places)
     table = np.zeros((len(traces.live), len(places)), complex)
-    np.add.at(table, (shot, station.ravel()), score)
+    np.add.at(table, (shot, station), score)
     apart, near = KDTree(places).query(places, np.arange(min(_NEIGHBOURS, len(places))) + 1)
-    block = np.arange(len(places)) * _BLOCKS // len(places)
     by_block = table @ (block[:, np.newaxis] == np.arange(_BLOCKS))
-    other_blocks = (table.sum(axis=1, keepdims=True) - by_block)[shot, block[station.ravel()]]
+    other_blocks = (table.sum(axis=1, keepdims=True) - by_block)[shot, block[station]]
+    # Each shot speaks for the receivers with its own static taken out.
+    table *= np.exp(-1j * np.angle(table.sum(axis=1, keepdims=True) + _PRIORS[-1] ** -2))
 
     best = Focus(np.zeros(score.size), 0, 0)
     for length in _LENGTHS:
@@ -59,7 +61,7 @@ def focus(traces: Traces, points: np.ndarray) -> Focus:
             -((apart / (length * np.median(apart[:, -1:] if apart.shape[1] < 2 else apart[:, 1]))) ** 2) / 2
         )
         smooth = (table[:, near] * weights).sum(axis=-1)
-        other_shots = (smooth.sum(axis=0) - smooth)[shot, station.ravel()]
+        other_shots = (smooth.sum(axis=0) - smooth)[shot, station]
         for prior in _PRIORS:
             phase = np.angle(other_shots + prior**-2) + np.angle(other_blocks + prior**-2)
             gain = np.sum(score * (np.exp(-1j * phase) - 1)).real

@@ -48,14 +48,12 @@ def rest_without_reflector(
         outside = ~inside & (distance < _REACH * point[3] * period)
         outside &= (np.abs(taken - times - lag) > period / 2).all(axis=0)
         for factor in _SPEEDS if inside.any() and outside.any() else ():
-            # At another velocity, the plane is that which keeps the mean time of the traces that meet it
-            # here.
+            # At another velocity, the plane keeps the mean time of the traces that meet it here.
             moveout = traces.distance**2 / (2 * point[3] ** 2 * times) * (factor**-2 - 1)
             values = traces.at(times + lag + moveout - moveout[inside].mean())[outside]
             contrast = abs(values.sum()) ** 2 / (np.sum(np.abs(values) ** 2) or 1)
             if contrast > best:
-                taken = np.reshape([traces.times(other) for other in others], (-1, times.size))
-    best, fresnel, beyond = contrast, inside, abs(values.mean())
+                best, fresnel, beyond = contrast, inside, abs(values.mean())
     if best < _CHANCE or beyond < _GOES_ON * abs(echo[fresnel].mean()):
         return None
     rest = echo[~fresnel]

@@ -64,7 +64,9 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
             continue
         point = peak[POINT].to_numpy(float)
         flat = np.fmax.reduce(peak[WIDTHS[:2]].to_numpy(float)) > _FLAT * point[VELOCITY] * sweep.period
-        if flat and peak["significance"] < threshold + _PATCHY:
+        # Of a peak at the side of the grid, it cannot be seen whether it ends there.
+        cut = np.abs(sweep.grid["x"][[0, -1]] - peak["x"]).min() < peak["width_x"]
+        if (flat or cut) and peak["significance"] < threshold + _PATCHY:
             continue
         near = nearest_shots(prepared.records, point, on_line)
         if traces is None or not np.array_equal(near, shots):

@@ -100,6 +100,7 @@ def along_rays(table, limit):
     return width, sidelobe
 
 
+@pytest.mark.slow
 def test_65_searched_receivers_beat_the_star_of_129():
     star_width, star_sidelobe = along_rays(arrays.layout("star"), 0.05)
     found = arrays.search(65, 320, max_wavenumber=0.05, tries=1)
@@ -111,6 +112,7 @@ def test_65_searched_receivers_beat_the_star_of_129():
     assert (figures.beam_width, figures.sidelobe_ratio) == pytest.approx((width, sidelobe), rel=0.02)
 
 
+@pytest.mark.slow
 def test_search_stays_in_a_polygon_and_keeps_the_asked_beam():
     corners = np.array([(0, 0), (300, 0), (300, 100), (100, 100), (100, 300), (0, 300)])
     origin = np.array([5e5, 7e6])

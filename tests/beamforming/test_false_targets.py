@@ -70,8 +70,8 @@ def test_a_strong_interface_is_no_target_and_hides_none(survey, dip):
 
 def test_the_mirror_image_in_the_air_is_not_listed():
     slope = {f"{end}_z": np.multiply(LINE[f"{end}_x"], 0.1) - 350 for end in ("source", "receiver")}
-    survey = with_noise(record([(750, 0, -225)], **LINE, **WAVE, **slope), 0.05)
-    assert places(ds.beam_power(survey, **SWEEP | {"z": np.arange(-420, 0, 5)})) == [[750, -225]]
+    survey = with_noise(record([(750, 0, -195)], **LINE, **WAVE, **slope), 0.05)
+    assert places(ds.beam_power(survey, **SWEEP | {"z": np.arange(-420, 0, 5)})) == [[750, -195]]
 
 
 def test_the_mirror_image_across_a_hole_is_named():

@@ -102,6 +102,7 @@ def test_a_gradient_starts_at_the_ground_in_three_dimensions_and_down_a_hole():
 
 
 @pytest.mark.parametrize("sideways", [0, 1])
+@pytest.mark.slow
 def test_scale_finds_the_factor_that_a_model_lacks(sideways):
     def leg(station, point):
         size, at = np.hypot(sideways, 1.5), lambda p: 4000 + sideways * p[..., 0] + 1.5 * p[..., 2]

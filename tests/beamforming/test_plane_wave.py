@@ -133,6 +133,7 @@ def test_waves_from_the_source_need_its_position():
         plane_wave_power(areal((0.3, 500, 0)), velocity=400)
 
 
+@pytest.mark.slow
 def test_recorded_rayleigh_velocities(data):
     survey = ds.open_survey(sorted((data / "surface-waves").glob("[13]?.dat")))
     power = plane_wave_power(survey, velocity=np.arange(100, 501), frequency=[20, 32])

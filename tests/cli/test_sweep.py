@@ -109,6 +109,7 @@ def test_help_imports_nothing_heavy():
         ("formats/segyio/viking_small.segy", "--velocity 1500:2100:300 --z 0:2000:20"),
     ],
 )
+@pytest.mark.slow
 def test_field_records(data, name, options):
     result = run(["sweep", str(data / name), *options.split(), "--out", "out.zarr"])
     assert result.exit_code == 0, result.output

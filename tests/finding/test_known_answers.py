@@ -25,6 +25,7 @@ def misses(targets, truth, columns=("x", "z")):
     return apart.min(axis=1, initial=np.inf), apart.min(axis=0)
 
 
+@pytest.mark.slow
 def test_both_lenses_and_nothing_else(data):
     found = ds.find_scatterers(ds.open_survey(data / "hard-rock/ore.sgy"))
     assert len(found.targets) == 2

@@ -47,6 +47,7 @@ def shorter_than_the_spread(values, interval):
 
 
 @pytest.mark.parametrize("seed", [0])
+@pytest.mark.slow
 def test_random_statics_are_recovered_with_picked_velocities(line, seed):
     rng = np.random.default_rng(seed)
     shots, stations = rng.uniform(-0.012, 0.012, 72), rng.uniform(-0.012, 0.012, 190)

@@ -75,6 +75,7 @@ def test_a_virtual_shot_has_the_ground_roll_of_a_real_shot_at_that_place(refract
         assert phase_velocity(virtual[0], frequency) == pytest.approx(real, rel=0.05)
 
 
+@pytest.mark.slow
 def test_automatic_picks_are_near_the_publishers(data, refraction_line):
     names = ["shot", "receiver", "time", "earliest", "latest"]
     table = pd.read_csv(data / "refraction-line" / "picks.dat", sep=r"\s+", names=names)

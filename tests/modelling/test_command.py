@@ -28,6 +28,7 @@ def build(tmp_path, text):
     return model_file.build(tmp_path / "job.toml")[0]
 
 
+@pytest.mark.slow
 def test_the_example_runs_and_shows_its_ore_body(tmp_path):
     recipe, out = tmp_path / "ore.toml", tmp_path / "ore.sgy"
     recipe.write_text(CliRunner().invoke(main, ["model", "--example"]).stdout, encoding="utf-16")

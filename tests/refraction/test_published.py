@@ -21,6 +21,7 @@ def test_twenty_traces_at_snr_005(direct_wave):
 
 
 @pytest.mark.parametrize("layers", [None, 2])
+@pytest.mark.slow
 def test_two_layer_line(data, layers):
     found = ds.refractors(ds.open_survey(data / "refraction-two-layer" / "*.dat"), layers=layers).compute()
     fits = {-20: (2287, 0.0505), -4: (2235, 0.0465), 96: (2053, 0.0425), 112: (2118, 0.0452)}

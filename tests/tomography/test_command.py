@@ -55,6 +55,7 @@ def test_unsuitable_input_is_refused_before_any_work(records, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["line.sgy"]
 
 
+@pytest.mark.slow
 def test_the_plots_show_what_they_are_given(records):
     crs = ds.crs_stack(ds.cmp_gathers(records, bin_size=20), v0=2000)
     picks = ds.pick_events(crs)

@@ -52,10 +52,11 @@ def _reflectors(image: np.ndarray, steps: tuple[float, float], wavelength: float
     # A row of points is a line in one sector, but not in the whole image.
     level = _lines(whole, least, cells, np.arange(_SECTORS) * width / 2, _SWELL)
     # A body that far outshines a line needs no help, and the line may be no more than its own wing.
-    near = scipy.ndimage.maximum_filter(level, 5, axes=(-2, -1))
+    around = 2 * cells.astype(int) + 1
+    near = scipy.ndimage.maximum_filter(level, around, axes=(-2, -1))
     outshines = (near > 0) & (whole > _SWELL**2 * near)
-    spared = scipy.ndimage.maximum_filter(outshines, 2 * cells.astype(int) + 1, axes=(-2, -1))
-    anywhere = (level > 0) & ~spared
+    spared = scipy.ndimage.maximum_filter(outshines, around, axes=(-2, -1))
+    anywhere = scipy.ndimage.maximum_filter(level > 0, 3, axes=(-2, -1)) & ~spared
     found = np.zeros_like(image)
     if not anywhere.any():
         return found
