@@ -119,6 +119,8 @@ def _period(survey: xr.DataArray, kind: str) -> float:
         raise DaskseisError("the traces are all zero or constant, so there is nothing to find.")
     if kind == "radar" and np.ptp(samples, axis=0).any():  # The direct wave is longer than the echoes.
         samples = samples - samples.mean(axis=0)
+    if kind == "shots":  # Echoes may be few and short, and gain would measure the silence between them.
+        return float(np.median(signals.trace_periods(samples))) * sampling(survey)[1]
     return signals.dominant_period(samples) * sampling(survey)[1]
 
 
