@@ -14,6 +14,9 @@ from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.survey import DIMS, RECEIVER, SOURCE, labelled, sampling
 
+WEIGHT = -1
+"""The last column of a table of receivers or traces. Positions come before it."""
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -29,14 +32,19 @@ class Frame:
     coords: dict[str, Any]
     """The grid's labels on the result."""
 
+    @property
+    def live(self) -> np.ndarray:
+        """Which traces (shot, receiver) count."""
+        return self.receivers[..., WEIGHT] > 0
+
     def traces(self, shots: Any, receivers: Any = slice(None)) -> np.ndarray:
         """The chosen traces as (..., 7): source, receiver and weight."""
         return join(self.sources[shots], self.receivers[shots, receivers])
 
     def stations(self) -> np.ndarray:
         """Live sources and receivers (n, 3), with the origin put back."""
-        live = self.receivers[..., 3] > 0
-        return np.vstack([self.sources[live.any(axis=1)], self.receivers[live, :3]]) + self.origin
+        live = self.live
+        return np.vstack([self.sources[live.any(axis=1)], self.receivers[live, :WEIGHT]]) + self.origin
 
 
 def join(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
@@ -92,7 +100,7 @@ def local_frame(
     for axis in range(3):
         sources[:, axis] = np.where(used.any(axis=1), ends[0][axis] - origin[axis], 0)
         receivers[..., axis] = np.where(used, ends[1][axis] - origin[axis], 0)
-    receivers[..., 3] = weights
+    receivers[..., WEIGHT] = weights
     axes = {
         name: (coords.get(name, np.zeros(1)) - origin[i]).astype(np.float32) for i, name in enumerate("xyz")
     }
@@ -107,7 +115,7 @@ def require_reach(survey: xr.DataArray, frame: Frame, speeds: tuple[float, float
     soonest, latest, nearest = np.inf, 0.0, np.inf
     for start in range(0, len(frame.sources), 64):
         traces = frame.traces(slice(start, start + 64)).reshape(-1, 7).astype(np.float64)
-        stations = traces[traces[:, 6] > 0, :6].reshape(-1, 2, 3)
+        stations = traces[traces[:, WEIGHT] > 0, :WEIGHT].reshape(-1, 2, 3)
         gaps = np.maximum(np.maximum(low - stations, stations - high), 0)
         spans = np.maximum(stations - low, high - stations)
         nearest = np.linalg.norm(gaps[:, 1, :2], axis=-1).min(initial=nearest)

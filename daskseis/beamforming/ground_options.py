@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments, geometry, matching, traveltimes, velocity_models
-from daskseis.beamforming.frame import Frame
+from daskseis.beamforming.frame import WEIGHT, Frame
 from daskseis.beamforming.ground import ATTRIBUTE, Ground
 from daskseis.beamforming.ground_steering import Meshed, ThroughLayers, ThroughModel
 from daskseis.beamforming.steering import Steering
@@ -150,8 +150,8 @@ class _Site:
 
     def surface(self) -> np.ndarray:
         """The stations that mark the ground: receivers outside boreholes, or else such sources."""
-        live = self.frame.receivers[..., 3] > 0
-        for stations in (self.frame.receivers[live, :3], self.frame.sources[live.any(axis=1)]):
+        live = self.frame.live
+        for stations in (self.frame.receivers[live, :WEIGHT], self.frame.sources[live.any(axis=1)]):
             if len(found := outside_holes(stations)):
                 return found + self.frame.origin
         return self.stations[[self.stations[:, 2].argmin()]]

@@ -13,6 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from daskseis import traveltimes
+from daskseis.beamforming.frame import WEIGHT
 from daskseis.beamforming.ground import Ground
 from daskseis.beamforming.kernels import ground as kernels
 from daskseis.beamforming.kernels.ground import RUN, SIDE
@@ -56,7 +57,7 @@ class _Tabled(Steering):
         column, depth = np.divmod(order, z.size)
         points[:2], points[kernels.Z], points[kernels.STRIP] = columns[:, column], z[depth], depth // SIDE
         sums = aligned.zeros(self.parts, medium.size, *order.shape)
-        stations, ends = np.unique(traces[:, :6].reshape(-1, 3), axis=0, return_inverse=True)
+        stations, ends = np.unique(traces[:, :WEIGHT].reshape(-1, 3), axis=0, return_inverse=True)
         ends, latest = ends.reshape(-1, 2), self.t0 + rows.shape[-1] / self.rate
         table_of, size = self.plan(stations, medium, order.size, z.size)
         scratch = [aligned.zeros(kernels.FIELDS, 2 * _TRACES + 1, size) for size in (RUN, LANES)]
@@ -73,7 +74,7 @@ class _Tabled(Steering):
                     sums,
                     rows,
                     np.column_stack([some, numbers.reshape(-1, 2)]),
-                    traces[some, 6],
+                    traces[some, WEIGHT],
                     stations[used],
                     np.searchsorted(needed, table_of[used]),
                     tables,

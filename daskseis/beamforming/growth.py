@@ -16,6 +16,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 
+from daskseis.beamforming.frame import WEIGHT
 from daskseis.beamforming.tasks import GRID, Beam
 from daskseis.graphs import blocks, notes
 from daskseis.graphs.streaming import Sum
@@ -38,10 +39,10 @@ def grown_sums(beam: Beam, old: Any, new: np.ndarray, lanes: np.ndarray) -> Any:
 def shot_names(beam: Beam) -> list[str]:
     """For each shot, a hash of its live traces' places and weights; repeats are numbered."""
     sources = np.column_stack([beam.stations[name].values for name in SOURCE])
-    receivers = [*(beam.stations[name].values for name in RECEIVER), beam.receivers[..., 3]]
+    receivers = [*(beam.stations[name].values for name in RECEIVER), beam.receivers[..., WEIGHT]]
     seen: Counter[str] = Counter()
     names = []
-    for shot, live in enumerate(beam.receivers[..., 3] > 0):
+    for shot, live in enumerate(beam.receivers[..., WEIGHT] > 0):
         places = np.concatenate([sources[shot], *(each[shot, live] for each in receivers)], dtype=np.float64)
         name = hashlib.sha256(places.tobytes()).hexdigest()[:12]
         names.append(f"{name}-{seen[name]}")
@@ -57,7 +58,7 @@ def places_among(names: list[str], old: list[str]) -> np.ndarray:
 
 def signatures_of(beam: Beam, shots: np.ndarray) -> Any:
     samples = xr.Variable(DIMS, beam.samples_of(shots))
-    live = xr.Variable(DIMS[:2], beam.receivers[shots, :, 3] > 0)
+    live = xr.Variable(DIMS[:2], beam.receivers[shots, :, WEIGHT] > 0)
     return blocks.map_blocks(
         _signature, ("shot", "part"), samples, live, name="signature", dtype=np.float64, sizes={"part": 3}
     )

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskseis.beamforming import measures
-from daskseis.beamforming.frame import join
+from daskseis.beamforming.frame import WEIGHT, join
 from daskseis.beamforming.kernels import beams
 from daskseis.kernels import summation
 from daskseis.kernels.simd import LANES
@@ -56,7 +56,7 @@ class Steering(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Summed parts (part, velocity, x, y, z), and the summed weight (x, y, 1)."""
         _, x, y, z = grid
-        samples, live = usable(block, receivers[..., 3] > 0)
+        samples, live = usable(block, receivers[..., WEIGHT] > 0)
         samples = samples.reshape(live.size, -1) if live.all() else samples[live]
         traces = join(sources, receivers)[live]
         columns = np.stack([np.repeat(x, y.size), np.tile(y, x.size)])

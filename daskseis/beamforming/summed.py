@@ -68,7 +68,7 @@ class Summed:
     @classmethod
     def sample(cls, survey: xr.DataArray, frame: Frame, shots: str, aperture: float) -> Summed:
         """A couple of hundred of the live traces, for this way of combining `shots`."""
-        live = frame.receivers[..., 3] > 0
+        live = frame.live
         if shots == "coherent":
             used = np.flatnonzero(live)
             groups = [frame.traces(*np.divmod(used[_spaced(used.size, _SAMPLED_TRACES)], live.shape[1]))]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from daskseis.beamforming.frame import join
+from daskseis.beamforming.frame import WEIGHT, join
 from daskseis.beamforming.kernels import beams, tiles
 from daskseis.survey import usable
 
@@ -123,7 +123,7 @@ class Records:
         cls, block: np.ndarray, sources: np.ndarray, receivers: np.ndarray, t0: float, dt: float
     ) -> Records:
         """The live traces of a block (shot, receiver, time), which is copied only if it holds NaN."""
-        samples, live = np.asarray(block, np.float32), receivers[..., 3] > 0
+        samples, live = np.asarray(block, np.float32), receivers[..., WEIGHT] > 0
         peaks = _peaks(samples)
         if not np.isfinite(peaks[live]).all():
             samples, live = usable(samples, live)

@@ -175,7 +175,7 @@ def _failed(verdicts: list[Verdict]) -> list[Verdict]:
 
 def fastest(direct: Uniform, frame: Frame, speeds: np.ndarray, max_error: float) -> Uniform:
     """`Merging`, unless the job cannot gain by it: its long tasks would then only leave cores idle."""
-    live = frame.receivers[..., 3] > 0
+    live = frame.live
     points = math.prod(axis.size for axis in frame.axes.values())
     seconds = live.sum() * points * direct.costs(speeds, speeds.size)[0]
     if direct.parts > 2 or min(live.shape) < _LEAST_SHOTS or seconds < _SHORTEST or max_error < _LEAST_ERROR:

@@ -18,6 +18,8 @@ from daskseis.tomography.kernels import rays
 ERRORS = np.array([0.002, 0.002, 0.004, 0.002, 0.002, 0.004, 0.003])
 """The nominal error of each datum: about a metre and a millisecond at 600 m, and a quarter of a degree."""
 
+_SOURCE, _RECEIVER, _TIME = 0, 3, 6
+"""Where the parts of a pick begin."""
 NODES = 9
 # A first guess has a path this much longer than its offset at least, and no steeper sine than this.
 _LEAST_DETOUR, _STEEPEST = 1.05, 0.9
@@ -142,5 +144,5 @@ def fit(field: Any, picks: np.ndarray, pairs: np.ndarray, steps: int) -> Fit:
 
 
 def _mean_velocity(picks: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    down, up = (np.hypot(*(picks[:, at : at + 2] - pairs[:, :2]).T) for at in (0, 3))
-    return (down + up) / picks[:, 6]
+    down, up = (np.hypot(*(picks[:, at : at + 2] - pairs[:, :2]).T) for at in (_SOURCE, _RECEIVER))
+    return (down + up) / picks[:, _TIME]
