@@ -46,7 +46,7 @@ def rest_without_reflector(
         lag = excess / point[3]
         inside = np.abs(lag) < period / 2
         outside = ~inside & (distance < _REACH * point[3] * period)
-        outside &= (np.abs(taken - times - lag) > period / 2).all(axis=0)
+        outside &= (np.abs(taken - times - lag) > period).all(axis=0)
         for factor in _SPEEDS if inside.any() and outside.any() else ():
             # At another velocity, the plane keeps the mean time of the traces that meet it here.
             moveout = traces.distance**2 / (2 * point[3] ** 2 * times) * (factor**-2 - 1)

@@ -274,6 +274,7 @@ def test_a_watch_shows_each_new_file_on_its_page(crew, tmp_path, page):  # noqa:
             "250",
             "4500",
         ]
+        jobs.until(lambda: "other.sgy is left out" in (tmp_path / "log").read_text())
         jobs.until(lambda: status("a.zarr").state == "watching")
         if shot := os.environ.get("SHOT"):
             page.screenshot(path=shot, full_page=True)
