@@ -107,10 +107,20 @@ def _where(peak: pd.Series, axes: list[str]) -> str:
 def _placed(targets: pd.DataFrame, scan: xr.DataArray, axes: list[str]) -> pd.DataFrame:
     """Those that lie inside the grid, under the ground and clear of the direct wave."""
     cells, shape, direct = targets[CELL].to_numpy(), np.array(scan.shape[1:]), targets["direct"].to_numpy()
+    speeds, lobe = scan["velocity"].values, np.fmax.reduce(targets[WIDTHS].to_numpy(float), axis=1)
+    inside = [
+        np.abs(scan[axis].values[[0, -1]] - targets[[axis]].to_numpy(float)).min(axis=1)
+        for axis in AXES
+        if scan.sizes[axis] > 2
+    ]
+    # Out of focus and cut off, a peak may as well be the end of a reflector that lies beyond the grid.
+    cut = np.isin(targets["velocity"], [speeds.min(), speeds.max()]) & (speeds.size > 2)
+    cut &= np.min(inside, axis=0, initial=np.inf) < lobe / 2
     faults = {
         "is on the edge of the grid, so it is not listed. Extend the grid.": (
             ((cells == 0) | (cells == shape - 1)) & (shape > 2)
-        ).any(axis=1),
+        ).any(axis=1)
+        | cut,
         "is above the ground, so it is not listed. If it can be there, keep the grid above the stations.": (
             targets["in_air"].to_numpy(bool)
         ),

@@ -79,7 +79,8 @@ def prepare(survey: xr.DataArray, asked: Asked, choices: Choices) -> Prepared:
     records = records.assign_coords(time=records["time"].copy(data=records["time"].values - zero))
     if kind == "radar":
         records = _without_background(records, period, choices)
-    mute = _mute(records, arrival, statics, period, asked, choices)
+    shifted = np.subtract(*(np.asarray(each.coords.get("static", 0)) for each in (records, edited)))
+    mute = _mute(records, arrival, shifted, period, asked, choices)
 
     def muted(records: xr.DataArray) -> xr.DataArray:
         if mute is False:
@@ -218,7 +219,7 @@ def _without_background(records: xr.DataArray, period: float, choices: Choices) 
 def _mute(
     records: xr.DataArray,
     arrival: Arrival | None,
-    statics: Any,
+    shifted: Any,
     period: float,
     asked: Asked,
     choices: Choices,
@@ -231,7 +232,7 @@ def _mute(
         mute = choices.skip("mute", "there is no direct wave that runs out from the shots")
     else:
         late = arrival.breaks["picked"].values - geometry.distance(records).values / arrival.velocity
-        late = late + (0 if statics is None else records["static"].values)
+        late = late + shifted
         delay = np.nanquantile(late, 3 / 4) + _MUTE_PERIODS * period
         mute = choices.add("mute", rounded([arrival.velocity, delay], 3), "just after the first arrival")
     if mute is not False and len(mute) > 2:

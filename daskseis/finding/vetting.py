@@ -66,7 +66,8 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
         flat = np.fmax.reduce(peak[WIDTHS[:2]].to_numpy(float)) > _FLAT * point[VELOCITY] * sweep.period
         # Of a peak at the side of the grid, it cannot be seen whether it ends there.
         cut = np.abs(sweep.grid["x"][[0, -1]] - peak["x"]).min() < peak["width_x"]
-        if (flat or cut) and peak["significance"] < threshold + _PATCHY:
+        doubtful = peak["significance"] < threshold + _PATCHY
+        if (flat and doubtful) or (cut and (doubtful or peak["power"] < peaks["power"].iloc[0] / 10)):
             continue
         near = nearest_shots(prepared.records, point, on_line)
         if traces is None or not np.array_equal(near, shots):
@@ -76,11 +77,11 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
             for each in points
             if 0 < np.linalg.norm((each - point)[:3]) < _NEAR * point[VELOCITY] * sweep.period
         ]
-        rests = [
-            mirrors.rest_without_reflector(traces, point, sweep.period, peak["power"], others),
-            peak["power"] * _share_without_guided_waves(traces, point),
-        ]
-        if any(rest is not None and rest < _REST * peak["noise"] for rest in rests) or _muted(
+        least = _REST * peak["noise"]
+        rest = mirrors.rest_without_reflector(traces, point, sweep.period, peak["power"], others)
+        if rest is not None and rest < least:
+            continue
+        if peak["power"] * _share_without_guided_waves(traces, point) < least or _muted(
             traces, point, prepared
         ):
             continue

@@ -210,7 +210,4 @@ def extent(power: np.ndarray, cell: np.ndarray, width: np.ndarray, steps: np.nda
         length = float(np.linalg.norm(np.ptp(patch, axis=0) * stride * np.nan_to_num(steps, posinf=0)))
         if length > most or (np.abs(patch) < count - 2).all(where=np.isfinite(steps)):
             break
-    # A band that the map's edge cuts off is taken to be as long again.
-    ends = cell + stride * np.array([patch.min(axis=0) - 1, patch.max(axis=0) + 1])
-    cut = ((ends < 0) | (ends >= power.shape)).any(where=np.isfinite(steps))
-    return length * (2 if cut and length > 4 * thinnest else 1)
+    return length
