@@ -6,7 +6,7 @@ cells at 16 velocities from 4,000 to 5,000 m/s. Five bodies lie from 90 to 900 m
 in memory. PyLops is as under "Diffraction beams": its time for one shot and velocity, times their number.
 Errors are in the beam's amplitude, as a share of the direct sum's peak. Memory is the peak of a whole process
 that opens a SEG-Y file and sweeps it. Compiling is the CPU time that `daskseis sweep` takes with an empty
-cache, less that of a second run.
+cache, less that of a second run. The body at 90 m lies midway between two cells, either of which may win.
 """
 
 import json

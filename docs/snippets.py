@@ -127,7 +127,9 @@ def _renamed(text: str) -> tuple[str, str]:
 
 
 def _trimmed(printed: str) -> str:
-    return "".join(f"{line.rstrip()}\n" for line in printed.rstrip().splitlines())
+    """Without trailing space, or the lines of progress, which differ from run to run."""
+    lines = (line for line in printed.rstrip().splitlines() if not re.match(r"\S+: \d+%, ", line))
+    return "".join(f"{line.rstrip()}\n" for line in lines)
 
 
 def run_here(path: Path, write: bool) -> None:
