@@ -69,10 +69,11 @@ def run() -> Iterator[Figure]:
                 "{:.1f}% and {:.1f}%".format(*ours),
                 remark,
             )
-    dips = recovered_dips(0.68)
+    draws = recovered_dips(0.68)
+    dips = draws[np.isfinite(draws)]
     yield Figure(
         "5 degree dip from reversed shots, SNR 0.68, no ranges given",
         "formula only",
-        f"{dips.min():.1f} to {dips.max():.1f} degrees in {dips.size} draws",
+        f"{dips.min():.1f} to {dips.max():.1f} degrees in the {dips.size} of {draws.size} draws that give one",
         "The paper's apparent velocity has the lower layer's velocity where the upper layer's belongs.",
     )
