@@ -74,6 +74,6 @@ def run() -> Iterator[Figure]:
     yield Figure(
         "5 degree dip from reversed shots, SNR 0.68, no ranges given",
         "formula only",
-        f"{dips.min():.1f} to {dips.max():.1f} degrees in the {dips.size} of {draws.size} draws that give one",
+        f"{dips.min():.1f} to {dips.max():.1f} degrees in {dips.size} of {draws.size} draws; others fail",
         "The paper's apparent velocity has the lower layer's velocity where the upper layer's belongs.",
     )
