@@ -32,8 +32,8 @@ def choose_grid(survey: xr.DataArray, *, velocity: ArrayLike) -> dict[str, np.nd
     axes = {}
     for name, (low, high) in spans.items():
         size = max(
-            round_step(min(step, (high - low) / 50 or step), np.less_equal),
-            round_step((high - low) / _MOST_CELLS[len(spans)] or step, np.greater_equal),
+            _round(min(step, (high - low) / 50 or step), np.less_equal),
+            _round((high - low) / _MOST_CELLS[len(spans)] or step, np.greater_equal),
         )
         axes[name] = covering(low, high, size)
     return axes
@@ -71,7 +71,7 @@ def covering(low: float, high: float, step: float) -> np.ndarray:
     return (np.arange(np.floor(low / step), np.ceil(high / step) + 1) * step).round(12)
 
 
-def round_step(value: float, side: np.ufunc) -> float:
+def _round(value: float, side: np.ufunc) -> float:
     """The nearest round number on one side of `value`."""
     options = np.array([0.8, 1, 2, 2.5, 4, 5, 8, 10]) * 10 ** np.floor(np.log10(value))
     options = options[side(options, value)]
