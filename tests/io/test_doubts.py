@@ -188,9 +188,10 @@ def test_whole_files_are_not_called_cut_short(made):
         (b"TDSm", "TDMS"),
         (b"MS\x03", "miniSEED 3"),
         (bz2.compress(b"a"), "bzip2"),
-        (gzip.compress(b"version https://git-lfs"), "Git LFS"),
+        (gzip.compress(b"version https://git-lfs", mtime=0), "Git LFS"),
         (struct.pack(">I3200sI", 3200, b"\x40" * 3200, 3200), "record mark"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_other_formats_are_named(tmp_path, start, name):
     (tmp_path / "a.bin").write_bytes(start.ljust(5000, b"\0"))
@@ -257,7 +258,7 @@ def images():
     yield xr.DataArray(np.float32(ramp()).reshape(2, 3, 8), {"x": [5, 15], "y": [0, 20, 40], "z": z})
 
 
-@pytest.mark.parametrize("image", images())
+@pytest.mark.parametrize("image", list(images()))
 def test_depth_images_come_back_in_depth(tmp_path, image):
     ds.write_segy(image, path := tmp_path / "a.sgy")
     back = ds.open_survey(path)

@@ -1,7 +1,9 @@
-"""Every waveform file among the shared data, against other readers and published values."""
+"""The waveform files among the shared data, against other readers and published values."""
 
 import gzip
 import warnings
+from fnmatch import fnmatchcase
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -27,6 +29,14 @@ REFUSED = {
 }
 
 
+def listed(data, *patterns):
+    """The known files that match. Others may join the shared data, and say nothing of what to expect."""
+    names = Path(__file__).with_name("recorded_files.txt").read_text(encoding="utf-8").splitlines()
+    paths = [data / name for name in names if any(fnmatchcase(name, pattern) for pattern in patterns)]
+    assert paths
+    return paths
+
+
 def opened(*paths, **options):
     with quietly():
         return ds.open_survey(*paths, **options)
@@ -37,12 +47,7 @@ def in_file_order(survey):
 
 
 def test_segy_files_against_segyio(data):
-    paths = [
-        path
-        for suffix in ("sgy", "segy", "su")
-        for path in data.rglob(f"*.{suffix}")
-        if "obspy" not in path.parts
-    ]
+    paths = [path for path in listed(data, "*.sgy", "*.segy", "*.su") if "obspy" not in path.parts]
     assert len(paths) > 75
     for path in paths:
         if message := next((m for start, m in REFUSED.items() if path.name.startswith(start)), None):
@@ -70,11 +75,10 @@ def test_segy_files_against_segyio(data):
 
 
 def test_obspy_samples(data):
-    for path in (data / "formats/obspy/segy").iterdir():
-        if path.suffix not in (".npy", ".txt"):
-            expected = np.load(path.with_name(path.name.replace(".su", ".sgy") + ".npy"))
-            assert_array_equal(flat(opened(path)), expected.reshape(1, -1), err_msg=path.name)
-    for path in (data / "formats/obspy/seg2").glob("*.seg2*"):
+    for path in listed(data, "formats/obspy/segy/*"):
+        expected = np.load(path.with_name(path.name.replace(".su", ".sgy") + ".npy"))
+        assert_array_equal(flat(opened(path)), expected.reshape(1, -1), err_msg=path.name)
+    for path in listed(data, "formats/obspy/seg2/*"):
         expected = np.loadtxt(
             gzip.decompress(path.with_name(path.name.split(".seg2")[0] + ".DAT.gz").read_bytes()).splitlines()
         )
@@ -88,14 +92,7 @@ def test_obspy_samples(data):
 def test_seg2_files_against_obspy(data):
     from obspy.io.seg2.seg2 import _read_seg2
 
-    folders = {
-        "cross-spread": "*.sg2",
-        "refraction-line": "*1.seg2",
-        "refraction-two-layer": "*.dat",
-        "surface-waves": "*.dat",
-        "formats/seg2": "*.dat",
-    }
-    for path in (path for folder, pattern in folders.items() for path in (data / folder).glob(pattern)):
+    for path in listed(data, "*.sg2", "refraction-line/*", "*.dat"):
         with warnings.catch_warnings(action="ignore"):
             stream = _read_seg2(str(path))
         survey = opened(path)
@@ -107,7 +104,7 @@ def test_seg2_files_against_obspy(data):
 
 
 def test_geometry_in_headers(data):
-    survey = ds.open_survey(data / "refraction-two-layer")
+    survey = ds.open_survey(listed(data, "refraction-two-layer/*"))
     assert survey.source_x.values.tolist() == [-20, -4, 46, 96, 112]
     survey = ds.open_survey(data / "oz16/ozdata.16")
     assert survey.shape == (1, 48, 1325) and survey.time[0] == 0.004 and survey.source_x.isnull().all()
