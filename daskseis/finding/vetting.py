@@ -158,8 +158,8 @@ def _muted(traces: Traces, point: np.ndarray, prepared: Prepared) -> bool:
 def _station_error(prepared: Prepared) -> float:
     if prepared.statics is None or "receiver_static" not in prepared.statics:
         return 0
-    live = prepared.records["live"].values
-    values, errors = (
-        prepared.statics[name].values[live] for name in ("receiver_static", "receiver_static_error")
-    )
+    records = prepared.records
+    statics = prepared.statics.reindex(shot=records["shot"].values, receiver=records["receiver"].values)
+    live = records["live"].values
+    values, errors = (statics[name].values[live] for name in ("receiver_static", "receiver_static_error"))
     return float(np.hypot(_STATICS_ERROR * np.nanstd(values), np.nanmedian(errors)))
