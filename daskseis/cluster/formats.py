@@ -49,7 +49,7 @@ def _netcdf_attribute(path: Location, name: str) -> Any:
 
 def job_in(path: Location) -> str | None:
     """The fingerprint of the job that wrote a NetCDF file."""
-    return _netcdf_attribute(path, stores.JOB)
+    return _netcdf_attribute(path, layout.JOB)
 
 
 def is_ours(path: Location) -> bool:
@@ -88,7 +88,7 @@ def convert(result: xr.DataArray | xr.Dataset, path: Path, job: str | None = Non
         import h5py
 
         with h5py.File(path, "r+") as file:
-            file.attrs[stores.JOB] = job
+            file.attrs[layout.JOB] = job
 
 
 class _SamplesAskedError(Exception):

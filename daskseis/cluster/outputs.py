@@ -6,7 +6,7 @@ import contextlib
 import hashlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,10 +20,11 @@ from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import Tracker
 from daskseis.cluster.terminal import Display
 from daskseis.errors import DaskseisError, warn
-from daskseis.io.checkpoint import Block, Checkpoint, discard, move, output_blocks, skeleton
+from daskseis.io.checkpoint import Block, Checkpoint, output_blocks, skeleton
 from daskseis.io.locations import Location
 from daskseis.io.locks import writer_lock
 from daskseis.io.outputs import check_output
+from daskseis.io.replacement import discard, move
 
 OVERWRITE = "Pass --overwrite (in Python, overwrite=True) to replace it, or write elsewhere."
 
@@ -45,6 +46,7 @@ class Output:
         self._beside: list[str] = []
         self._written: Checkpoint | None = None
         self._locks = contextlib.ExitStack()
+        self._require_held: Callable[[], None] = lambda: None
         self.is_locked = False
 
     def __enter__(self) -> Self:
@@ -60,6 +62,7 @@ class Output:
     def __exit__(self, failure: Any, *_: Any) -> None:
         with self._locks:
             if failure is None and self._written is not None:
+                self._require_held()
                 if self._written.root == self.path:
                     self.close_side_files()
                 else:
@@ -78,7 +81,7 @@ class Output:
     def _lock(self) -> None:
         if not self.is_locked:
             self.path.with_name("").mkdir()
-            self._locks.enter_context(writer_lock(self.path))
+            self._require_held = self._locks.enter_context(writer_lock(self.path))
             self.is_locked = True
 
     def check(self) -> None:
@@ -156,6 +159,7 @@ class Output:
         files = skeleton(stored)
         with self._explained(checkpoint), contextlib.closing(self.display):
             place = current_place(record["inputs"]) if missing else None
+            self._require_held()
             if not resumed:
                 checkpoint.create(record | {"beside": dict.fromkeys(self._beside)})
             self._open_side_files(checkpoint)
@@ -171,6 +175,7 @@ class Output:
                         f"{self.name} is left unfinished: its input {changed} has changed since. "
                         "Run it again with --overwrite."
                     )
+            self._require_held()
             checkpoint.finish(files)
             self._written = self.deliver(checkpoint)
         return io.load(self._written.root)

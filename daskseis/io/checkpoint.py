@@ -17,7 +17,6 @@ that the next run carries on from.
 from __future__ import annotations
 
 import json
-import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,11 +32,9 @@ import daskseis
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.io import layout
+from daskseis.io.layout import IDENTITY, JOB
 from daskseis.io.locations import Location
-from daskseis.io.stores import IDENTITY, JOB
-
-_METADATA = "zarr.json"
-_UNFINISHED = {layout.VERSION: layout.FORMAT_VERSION, layout.COMPLETE: False}
+from daskseis.io.replacement import METADATA, UNFINISHED, discard, move, write_group
 
 
 @dataclass(frozen=True)
@@ -93,41 +90,8 @@ def read_json(file: Location) -> Any:
 
 def group_attributes(folder: Location) -> dict[str, Any]:
     """The attributes of a Zarr group; empty if there is none."""
-    metadata = read_json(folder / _METADATA)
+    metadata = read_json(folder / METADATA)
     return metadata.get("attributes", {}) if isinstance(metadata, dict) else {}
-
-
-def _write_group(folder: Location, attributes: dict[str, Any]) -> None:
-    folder.mkdir()
-    metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    (folder / _METADATA).write(json.dumps(metadata, indent=1).encode())
-
-
-def discard(store: Location) -> None:
-    """Remove a store so that half of one is never taken for a result, or for someone else's files."""
-    old = store.with_name(f".{store.name}.old")
-    if not store.remote:
-        old.remove()
-        if store.exists():
-            os.rename(store, old)
-            old.remove()
-    elif names := store.stamps():
-        _write_group(store, _UNFINISHED)
-        for name in sorted(
-            {name.partition("/")[0] for name in names}, key=lambda n: (n == _METADATA, n != JOB)
-        ):
-            (store / name).remove()
-
-
-def move(store: Location, target: Location) -> None:
-    """Put a finished store in the place of another. Object storage cannot rename, so there it is copied."""
-    discard(target)
-    if not store.remote:
-        return os.rename(store, target)
-    _write_group(target, _UNFINISHED)
-    store.copy_into(target, [name for name in store.stamps() if name != _METADATA])
-    store.copy_into(target, [_METADATA])
-    return discard(store)
 
 
 @dataclass(frozen=True)
@@ -213,8 +177,8 @@ class Checkpoint:
         new = self.root if self.root.remote else self.root.with_name(f".{self.root.name}.new")
         discard(new)
         try:
-            _write_group(new / JOB, record)
-            _write_group(new, _UNFINISHED)
+            write_group(new / JOB, record)
+            write_group(new, UNFINISHED)
             if new != self.root:
                 move(new, self.root)
         finally:
@@ -239,7 +203,7 @@ class Checkpoint:
         """Change the job's record."""
         if self.record | changes != self.record:
             self.record |= changes
-            _write_group(self.folder, self.record)
+            write_group(self.folder, self.record)
 
     def count(self) -> int:
         """How many blocks have a completion record."""
@@ -260,7 +224,7 @@ class Checkpoint:
 
     def read(self, block: Block, files: dict[str, Any]) -> dict[str, np.ndarray]:
         """The values of a finished block."""
-        kind = type(files[_METADATA])
+        kind = type(files[METADATA])
         chunks = {piece.file: kind.from_bytes((self.root / piece.file).read()) for piece in block.pieces}
         store = MemoryStore(files | chunks, read_only=True)
         arrays: Any = {p.variable: zarr.open_array(store, path=p.variable, mode="r") for p in block.pieces}
@@ -271,9 +235,9 @@ class Checkpoint:
         stage = self.folder / self.record["id"]
         if not self.complete:
             stage.mkdir()
-            for name in sorted(files.keys() - {_METADATA}, key=lambda name: name.endswith(_METADATA)):
+            for name in sorted(files.keys() - {METADATA}, key=lambda name: name.endswith(METADATA)):
                 (self.root / name).write(files[name].to_bytes(), through=stage)
-            metadata = json.loads(files[_METADATA].to_bytes())
+            metadata = json.loads(files[METADATA].to_bytes())
             metadata["attributes"] |= {layout.COMPLETE: True, IDENTITY: self.record["id"]}
-            (self.root / _METADATA).write(json.dumps(metadata, indent=1).encode(), through=stage)
+            (self.root / METADATA).write(json.dumps(metadata, indent=1).encode(), through=stage)
         stage.remove()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fnmatch
 import glob
 import os
 import re
@@ -73,8 +74,16 @@ def _remote_files(url: str) -> list[str]:
         system.invalidate_cache()
         if system.isfile(path):
             return [url]
-        pattern = re.search(r"[*?[]", path)
-        entries = system.glob(path, detail=True).values() if pattern else system.ls(path, detail=True)
+        folder, _, pattern = path.rpartition("/")
+        if not re.search(r"[*?[]", path) or system.isdir(path):
+            entries = system.ls(path, detail=True)
+        elif re.search(r"[*?[]", folder) and system.isdir(folder):  # A folder may have brackets in its name.
+            entries = system.ls(folder, detail=True)
+            entries = [
+                entry for entry in entries if fnmatch.fnmatchcase(entry["name"].rpartition("/")[2], pattern)
+            ]
+        else:
+            entries = system.glob(path, detail=True).values()
         return [
             system.unstrip_protocol(entry["name"])
             for entry in entries

@@ -19,6 +19,9 @@ FORMAT_VERSION = 1
 VERSION = "daskseis_format"
 COMPLETE = "daskseis_complete"
 ARRAY = "daskseis_array"
+IDENTITY = "daskseis_id"
+JOB = "daskseis_job"
+"""The subgroup in which a job keeps its records."""
 # Attributes that one of the two formats would change (None, booleans, tuples, arrays) go in here, as JSON.
 _TYPED = "daskseis_attributes"
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import posixpath
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -17,6 +19,8 @@ from typing import Any
 import fsspec
 
 from daskseis.errors import DaskseisError
+
+_REQUESTS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Location:
 
     @contextlib.contextmanager
     def _system(self) -> Iterator[tuple[Any, str]]:
-        """The file system and the path in it. Whatever goes wrong with it is an `OSError`."""
+        """Give the file system, which caches no listing, and the path in it. Its failures are `OSError`."""
         try:
             system, path = fsspec.core.url_to_fs(self.where, use_listings_cache=False)
         except (ImportError, ValueError) as error:
@@ -148,25 +152,42 @@ class Location:
 
     def remove(self) -> None:
         """Remove a file, or a folder with all in it, if it is there."""
-        with contextlib.suppress(FileNotFoundError):
-            if self.remote:
-                names = [f"/{name}" for name in self.stamps()] or [""]
-                with self._system() as (system, path):
-                    system.rm([path + name for name in names])
-            elif os.path.isdir(self.where):
-                shutil.rmtree(self.where, ignore_errors=True)
-            else:
+        if self.remote:
+            with self._system() as (system, path):
+                names = [name for name in system.find(path) if name == path or name.startswith(f"{path}/")]
+                _in_threads(functools.partial(_remove_object, system), names)
+                if not system.async_impl and system.isdir(path):  # Storage that has real folders.
+                    for folder in sorted({path, *system.find(path, withdirs=True)}, reverse=True):
+                        with contextlib.suppress(FileNotFoundError):
+                            system.rmdir(folder)
+        elif os.path.isdir(self.where):
+            shutil.rmtree(self.where, ignore_errors=True)
+        else:
+            with contextlib.suppress(FileNotFoundError):
                 os.unlink(self.where)
 
     def copy_into(self, other: Location, names: list[str]) -> None:
         """Copy objects from below this URL to below another in the same storage."""
         with self._system() as (system, source), other._system() as (_, target):
-            for folder in (
-                {posixpath.dirname(f"{target}/{name}") for name in names} if not system.async_impl else ()
-            ):
-                system.makedirs(folder, exist_ok=True)
-            if names:
-                system.copy([f"{source}/{name}" for name in names], [f"{target}/{name}" for name in names])
+            if not system.async_impl:  # Storage that has real folders.
+                for folder in {posixpath.dirname(f"{target}/{name}") for name in names}:
+                    system.makedirs(folder, exist_ok=True)
+            _in_threads(lambda name: system.cp_file(f"{source}/{name}", f"{target}/{name}"), names)
+
+
+def _in_threads(request: Callable[[str], Any], names: list[str]) -> None:
+    """Make one request for each object.
+
+    fsspec's calls for many objects, ``rm`` and ``copy``, read names as patterns: to them ``run[1]/a`` means
+    ``run1/a``. So they are never used.
+    """
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        list(pool.map(request, names))
+
+
+def _remove_object(system: Any, path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        system.rm_file(path)
 
 
 def _stamp(info: dict[str, Any]) -> tuple[int, Any]:

@@ -9,7 +9,9 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
 import locket
 import psutil
@@ -32,26 +34,21 @@ def _refusal(out: Location) -> DaskseisError:
     )
 
 
-def writer_lock(out: Location) -> contextlib.AbstractContextManager[None]:
-    """Be the only writer of `out`. However this process ends, the next can take over."""
+def writer_lock(out: Location) -> contextlib.AbstractContextManager[Callable[[], None]]:
+    """Be the only writer of `out`. However this process ends, the next can take over.
+
+    It gives a function that raises an error if another job has taken over, as one may while this process is
+    suspended. Call that before anything is replaced or removed.
+    """
     return _lease(out) if out.remote else _lock(out)
 
 
 @contextlib.contextmanager
-def _lock(out: Location) -> Iterator[None]:
+def _lock(out: Location) -> Iterator[Callable[[], None]]:
     path = _file(out)
-    lock = locket.lock_file(str(path), timeout=0.5)  # `is_locked` holds it for an instant.
+    lock = _acquire(out, Path(path))
     try:
-        lock.acquire()
-    except locket.LockError:
-        raise _refusal(out) from None
-    except OSError as error:
-        if not path.exists():
-            raise DaskseisError(f"{out} cannot be written: {error.strerror}.") from None
-        warn(f"the file system of {out} has no locks, so a second job writing it would not be refused.")
-        lock = None
-    try:
-        yield
+        yield lambda: None  # The system keeps a lock for as long as its process lives.
     finally:
         with contextlib.suppress(OSError):  # Windows keeps a file that is open.
             path.remove()
@@ -59,30 +56,57 @@ def _lock(out: Location) -> Iterator[None]:
             lock.release()
 
 
-@contextlib.contextmanager
-def _lease(out: Location) -> Iterator[None]:
-    path, ended = _file(out), threading.Event()
-    mine = {"host": socket.gethostname(), "pid": os.getpid(), "run": uuid.uuid4().hex}
+def _acquire(out: Location, path: Path) -> Any:
+    """Lock the file at `path`, and return the lock; None where the file system has no locks."""
+    while True:
+        try:
+            opened = path.open("a")
+        except OSError as error:
+            raise DaskseisError(f"{out} cannot be written: {error.strerror}.") from None
+        with opened:
+            lock = locket.lock_file(str(path), timeout=0.5)  # `is_locked` holds it for an instant.
+            try:
+                lock.acquire()
+            except locket.LockError:
+                raise _refusal(out) from None
+            except OSError:
+                warn(
+                    f"the file system of {out} has no locks, so a second job writing it would not be refused."
+                )
+                return None
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(opened.fileno()), path.stat()):
+                    return lock
+        # The last holder removed the file while this job waited, and a lock on a removed file stops nobody.
+        lock.release()
 
-    def content() -> bytes:
-        return json.dumps(mine | {"time": time.time()}).encode()
+
+@contextlib.contextmanager
+def _lease(out: Location) -> Iterator[Callable[[], None]]:
+    """Hold a lease: an object that names its holder, and is created once and never written again.
+
+    The holder shows that it lives by writing the time to an object of its own. So a job that wakes from
+    suspension cannot write over the lease of the job that took its place.
+    """
+    path, ended = _file(out), threading.Event()
+    holder = {"host": socket.gethostname(), "pid": os.getpid(), "run": uuid.uuid4().hex, "time": time.time()}
+    mine = json.dumps(holder).encode()
 
     def renew() -> None:
         while not ended.wait(_RENEWAL):
             with contextlib.suppress(OSError):
-                path.write(content())
+                _heartbeat(out, mine).write(json.dumps(time.time()).encode())
 
-    # The holder is judged by whether it renews, so the clocks of two machines need not agree.
-    held, deadline = path.read(), time.monotonic() + _EXPIRY
-    while held and not _has_died(held) and time.monotonic() < deadline:
-        time.sleep(_RENEWAL / 8)
-        if (now := path.read()) not in (held, None):
-            raise _refusal(out)
-        held = now
-    if held:
-        path.remove()
+    def require_held() -> None:
+        if path.read() != mine:
+            raise DaskseisError(
+                f"another job took over {out} while this one was suspended or cut off, so this one stops. "
+                "`daskseis status` shows how far the other is."
+            )
+
+    _remove_dead_lease(out)
     try:
-        path.create(content())
+        path.create(mine)
     except FileExistsError:
         raise _refusal(out) from None
     except FileNotFoundError:
@@ -90,12 +114,46 @@ def _lease(out: Location) -> Iterator[None]:
     renewing = threading.Thread(target=renew, daemon=True)
     renewing.start()
     try:
-        yield
+        yield require_held
     finally:
         ended.set()
         renewing.join()
         with contextlib.suppress(OSError):
-            path.remove()
+            _heartbeat(out, mine).remove()
+            if path.read() == mine:
+                path.remove()
+
+
+def _heartbeat(out: Location, lease: bytes) -> Location:
+    return out.with_name(f"{_file(out).name}.{json.loads(lease).get('run')}")
+
+
+def _last_renewal(out: Location, lease: bytes) -> float:
+    """Return when a lease was taken or last renewed, by its holder's clock."""
+    renewed = _heartbeat(out, lease).read()
+    return float(json.loads(renewed) if renewed else json.loads(lease)["time"])
+
+
+def _remove_dead_lease(out: Location) -> None:
+    """Wait until the lease on `out` is given up or expires; refuse if its holder renews it.
+
+    The holder is judged by whether it renews, so the clocks of two machines need not agree.
+    """
+    path, deadline = _file(out), time.monotonic() + _EXPIRY
+    held = path.read()
+    if not held:
+        return
+    renewed = _last_renewal(out, held)
+    while not _has_died(held) and time.monotonic() < deadline:
+        time.sleep(_RENEWAL / 8)
+        renewed_now, held_now = _last_renewal(out, held), path.read()
+        if held_now is None:
+            return
+        if held_now != held or renewed_now > renewed:
+            raise _refusal(out)
+    _heartbeat(out, held).remove()
+    if path.read() == held:
+        path.remove()
 
 
 def _has_died(lease: bytes) -> bool:
@@ -108,7 +166,7 @@ def is_locked(out: Location) -> bool | None:
     path = _file(out)
     if out.remote:
         held = path.read()
-        return held is not None and not _has_died(held) and time.time() - json.loads(held)["time"] < _EXPIRY
+        return held is not None and not _has_died(held) and time.time() - _last_renewal(out, held) < _EXPIRY
     if not path.exists():
         return False
     try:

@@ -24,15 +24,15 @@ from daskseis import arguments, masks
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, notes
 from daskseis.io import layout
+from daskseis.io.layout import IDENTITY, JOB
 from daskseis.io.locations import Location
-from daskseis.io.outputs import finish, replacing
+from daskseis.io.locks import writer_lock
+from daskseis.io.outputs import check_output, finish, replacing
+from daskseis.io.replacement import move
 
 NETCDF = (".nc", ".nc4", ".netcdf")
 _HDF5 = b"\x89HDF"
-IDENTITY = "daskseis_id"
 _MASKED = "daskseis_masked"
-JOB = "daskseis_job"
-"""The subgroup in which a job keeps its records."""
 OWN = "daskseis_"
 """How the names of variables start that a job keeps for itself, and that `load` leaves out."""
 
@@ -63,9 +63,11 @@ def save(result: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, ove
     # The identity tells this store from an earlier one of the same name.
     stored = as_stored(result).assign_attrs({IDENTITY: uuid.uuid4().hex})
     if suffix == ".zarr" and "://" in where:
-        _save_remote(stored, where, overwrite)
+        _save_remote(stored, Location.of(where), overwrite)
         return
-    with replacing(where, overwrite, stored.nbytes) as partial:
+    target = check_output(where, overwrite, stored.nbytes)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with writer_lock(Location.of(target)), replacing(where, overwrite, stored.nbytes) as partial:
         if suffix == ".zarr":
             _write_zarr(stored, str(partial))
         else:
@@ -100,35 +102,30 @@ def _quiet_zarr() -> Iterator[None]:
         yield
 
 
-def _filesystem(url: str) -> tuple[Any, str]:
-    try:
-        system, root = fsspec.core.url_to_fs(url)
-    except (ImportError, ValueError) as error:
-        raise DaskseisError(f"{url} cannot be reached: {error}") from None
-    return system, root.rstrip("/")
+def _check_remote(target: Location, overwrite: bool) -> None:
+    """Refuse a URL that holds anything, unless that is a Zarr store and may be replaced."""
+    if not target.exists():
+        return
+    if not overwrite:
+        raise DaskseisError(f"{target} exists. Pass overwrite=True (or --overwrite) to replace it.")
+    if not any((target / mark).exists() for mark in ("zarr.json", ".zgroup")):
+        raise DaskseisError(f"{target} is not a Zarr store, so it is kept. Choose another name.")
 
 
-def _save_remote(stored: xr.Dataset, url: str, overwrite: bool) -> None:
-    system, root = _filesystem(url)
-    if system.exists(root) and not overwrite:
-        raise DaskseisError(f"{url} exists. Pass overwrite=True (or --overwrite) to replace it.")
-    if system.exists(root) and not any(system.exists(f"{root}/{mark}") for mark in ("zarr.json", ".zgroup")):
-        raise DaskseisError(f"{url} is not a Zarr store, so it is kept. Choose another name.")
-    ending = f".{uuid.uuid4().hex[:8]}.partial"
-    try:
-        _write_zarr(stored, url.rstrip("/") + ending)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            system.rm(root + ending, recursive=True)
-        raise
-    # Object stores cannot rename a folder. The root's metadata moves last, so half a store never opens.
-    if system.exists(root):
-        system.rm(root, recursive=True)
-    start = len(root + ending)
-    for key in sorted(system.find(root + ending), key=lambda key: key[start:] == "/zarr.json"):
-        system.makedirs((root + key[start:]).rpartition("/")[0], exist_ok=True)
-        system.cp_file(key, root + key[start:])
-    system.rm(root + ending, recursive=True)
+def _save_remote(stored: xr.Dataset, target: Location, overwrite: bool) -> None:
+    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    _check_remote(target, overwrite)
+    with writer_lock(target) as require_held:
+        try:
+            _write_zarr(stored, str(partial))
+            # Computing may have taken hours, and not every writer takes the lease.
+            require_held()
+            _check_remote(target, overwrite)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                partial.remove()
+            raise
+        move(partial, target)
 
 
 def is_store(path: str | os.PathLike[str]) -> bool:

@@ -3,6 +3,7 @@
 import os
 import time
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -94,3 +95,78 @@ def test_a_lease_is_respected_while_it_is_renewed(s3, monkeypatch):
     np.testing.assert_array_equal(store(jobs.ramp(1), out), np.arange(4))
     with pytest.raises(DaskseisError, match="bucket does not exist"):
         store(jobs.ramp(1), "s3://absent/a.zarr")
+
+
+def labelled(name):
+    return xr.DataArray([1.0, 2.0], dims="x", name=name).chunk(1)
+
+
+def upload(s3, folder, prefix):
+    """Put a store there as another machine would, without a word to this process's file system."""
+    for file in folder.rglob("*"):
+        if file.is_file():
+            s3.pipe_file(f"{prefix}/{file.relative_to(folder).as_posix()}", file.read_bytes())
+
+
+def test_save_sees_a_store_that_appeared_after_a_listing(s3, tmp_path):
+    ds.save(labelled("earlier"), tmp_path / "a.zarr")
+    s3.pipe_file("jobs/listed/notes.txt", b"notes")
+    fsspec.filesystem("s3").ls("jobs/listed")
+    upload(s3, tmp_path / "a.zarr", "jobs/listed/a.zarr")
+    with pytest.raises(DaskseisError, match="exists"):
+        ds.save(labelled("later"), "s3://jobs/listed/a.zarr")
+    assert ds.load("s3://jobs/listed/a.zarr").name == "earlier"
+
+
+def test_save_keeps_a_store_that_appears_while_it_computes(s3, tmp_path):
+    ds.save(labelled("earlier"), tmp_path / "a.zarr")
+
+    def slowly(block):
+        upload(s3, tmp_path / "a.zarr", "jobs/raced/a.zarr")
+        return block
+
+    later = labelled("later")
+    with pytest.raises(DaskseisError, match="exists"):
+        ds.save(later.copy(data=later.data.map_blocks(slowly, meta=np.empty(0))), "s3://jobs/raced/a.zarr")
+    assert ds.load("s3://jobs/raced/a.zarr").name == "earlier"
+    assert s3.ls("jobs/raced") == ["jobs/raced/a.zarr"]
+
+
+@pytest.mark.parametrize("write", [ds.save, store])
+@pytest.mark.parametrize("folder", ["run[1]", "run?", "r*1"])
+def test_a_name_is_never_a_pattern(s3, write, folder):
+    root = f"s3://jobs/{write.__name__}"
+    ds.save(labelled("neighbour"), f"{root}/run1/a.zarr", overwrite=True)
+    for name in ("first", "second"):
+        write(labelled(name), f"{root}/{folder}/a.zarr", overwrite=True)
+        xr.testing.assert_identical(ds.load(f"{root}/{folder}/a.zarr"), labelled(name))
+    xr.testing.assert_identical(ds.load(f"{root}/run1/a.zarr"), labelled("neighbour"))
+    assert not [name for name in s3.find(root) if "partial" in name or "first" in name]
+
+
+def test_files_are_read_from_the_folder_that_is_named(s3, tmp_path):
+    for folder, shots in (("line1", 2), ("line[1]", 3)):
+        ds.write_segy(jobs.survey(shots, 12), tmp_path / "a.sgy", overwrite=True)
+        s3.pipe_file(f"jobs/{folder}/a.sgy", (tmp_path / "a.sgy").read_bytes())
+    for name in ("line[1]", "line[1]/*.sgy"):
+        assert ds.open_survey(f"s3://jobs/{name}").sizes["shot"] == 3
+
+
+def test_a_job_that_lost_its_lease_leaves_it_and_the_output_alone(s3, monkeypatch):
+    monkeypatch.setattr(locks, "_RENEWAL", 0.01)
+    theirs = b'{"host": "elsewhere", "pid": 1, "run": "theirs", "time": 0}'
+    ds.save(labelled("earlier"), "s3://jobs/lost/a.zarr")
+
+    def taken_over(block):
+        s3.pipe_file("jobs/lost/.a.zarr.lock", theirs)
+        jobs.until(lambda: s3.glob("jobs/lost/.a.zarr.lock.*"))  # This job has renewed since.
+        return block
+
+    later = labelled("later")
+    later = later.copy(data=later.data.map_blocks(taken_over, meta=np.empty(0)))
+    for write in (ds.save, store):
+        with pytest.raises(DaskseisError, match="took over"):
+            write(later, "s3://jobs/lost/a.zarr", overwrite=True)
+        assert s3.cat_file("jobs/lost/.a.zarr.lock") == theirs
+        assert ds.load("s3://jobs/lost/a.zarr").name == "earlier"
+        s3.rm_file("jobs/lost/.a.zarr.lock")

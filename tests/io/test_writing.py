@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskseis as ds
 from daskseis.errors import DaskseisError
-from daskseis.io import layout
+from daskseis.io import layout, locks
+from daskseis.io.locations import Location
 from daskseis.io.tables import write_csv
 from tests.io.files import ramp
 
@@ -227,3 +228,20 @@ def test_on_a_cluster(tmp_path):
         for suffix, write in WRITE.items():
             write(survey * 2, tmp_path / f"a{suffix}")
             assert_array_equal(ds.open_survey(tmp_path / f"a{suffix}").values, 2 * made())
+
+
+@pytest.mark.parametrize("where", ["{}/a.zarr", "{}/a.nc", "memory://{}/a.zarr"])
+def test_save_refuses_an_output_that_a_job_is_writing(tmp_path, monkeypatch, where):
+    monkeypatch.setattr(locks, "_RENEWAL", 0.05)
+    path = where.format(tmp_path)
+    ds.save(xr.DataArray([1.0], dims="x"), path)
+    with locks.writer_lock(Location.of(path)), pytest.raises(DaskseisError, match="another job is writing"):
+        ds.save(xr.DataArray([2.0], dims="x"), path, overwrite=True)
+    assert ds.load(path).values.tolist() == [1.0]
+
+
+def test_replacing_a_store_at_a_url_spares_names_that_match_it_as_a_pattern(tmp_path):
+    ds.save(xr.DataArray([1.0], dims="x"), f"memory://{tmp_path}/run1/a.zarr")
+    for value in (2.0, 3.0):
+        ds.save(xr.DataArray([value], dims="x"), f"memory://{tmp_path}/run[1]/a.zarr", overwrite=True)
+    assert [ds.load(f"memory://{tmp_path}/{run}/a.zarr").values[0] for run in ("run1", "run[1]")] == [1, 3]
