@@ -22,7 +22,7 @@ import segyio
 import daskseis as ds
 from benchmarks.harness import Row, best_times, cores, figure
 from daskseis.io import samples
-from daskseis.io.segy_headers import FIELDS
+from daskseis.io.segy.trace_headers import FIELDS
 
 SHOTS, RECEIVERS, SAMPLES = 500, 480, 1000
 BYTES = [field[0] for field in FIELDS.values() if field]

@@ -12,7 +12,7 @@ import numpy as np
 from daskseis.cli.cleaning import Cleaning
 from daskseis.cli.inputs import SurveyFiles
 from daskseis.finding.choices import Asked, Choices
-from daskseis.io import finding
+from daskseis.io import discovery
 
 
 def text(
@@ -39,7 +39,9 @@ def text(
                 else whole[0]
             )
     lines = [f"# daskseis run {json.dumps(path.name)}", "", "[[input]]"]
-    lines += _pairs({"files": [place(name) for name in sorted(files.paths, key=finding.natural)], **options})
+    lines += _pairs(
+        {"files": [place(name) for name in sorted(files.paths, key=discovery.natural)], **options}
+    )
     if statics is not None:
         lines += ["", "[[input]]", *_pairs({"name": "statics", "files": place(statics)})]
     for step in _steps(before):

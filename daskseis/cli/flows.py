@@ -22,8 +22,8 @@ from daskseis.cli.values import Range
 from daskseis.cluster import formats
 from daskseis.configuration import Table
 from daskseis.errors import DaskseisError
-from daskseis.io.finding import is_saved
-from daskseis.io.locations import Location
+from daskseis.io.discovery import is_saved
+from daskseis.io.store.locations import Location
 from daskseis.io.tables import write_csv
 
 _OWN_KEYS = ("call", "name", "from", "out")

@@ -16,9 +16,9 @@ from daskseis.cli.jobs import Job
 from daskseis.cluster import growing
 from daskseis.cluster.progress import look
 from daskseis.graphs import notes
-from daskseis.io import stores
-from daskseis.io.checkpoint import Checkpoint
-from daskseis.io.locations import Location
+from daskseis.io.store import save_load
+from daskseis.io.store.checkpoint import Checkpoint
+from daskseis.io.store.locations import Location
 
 _ANYWHERE, _SHOWN = 1e9, 8
 # These options place stations, which are compared shot by shot; or only say how a result is labelled.
@@ -74,7 +74,7 @@ class Growth:
 
     def write(self, survey: xr.DataArray, result: Any, strict: bool) -> Any:
         """Bring the store up to `result`, and return it read back."""
-        reads = {str(path): stores.summary(stores.contents(path)) for path in self._reads}
+        reads = {str(path): save_load.summary(save_load.contents(path)) for path in self._reads}
         if (plan := growing.plan(self.job.output, result, self.settings, reads, strict)) is None:
             self.job.output.display.say(f"{self.job.out} has all these shots and velocities already.")
             return self.job.write(None)

@@ -33,10 +33,10 @@ class SurveyFiles:
 
     def open_any(self) -> xr.DataArray:
         """The lazy survey, or the depth image."""
-        from daskseis.io import finding, open_survey
+        from daskseis.io import discovery, open_survey
 
         # The shell puts 10.dat before 2.dat.
-        return open_survey(sorted(self.paths, key=finding.natural), **self.options)
+        return open_survey(sorted(self.paths, key=discovery.natural), **self.options)
 
 
 def _headers(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> dict[str, Any] | None:

@@ -51,13 +51,13 @@ class Job:
     @property
     def growth(self) -> dict[str, Any]:
         """What the output records of its growth; empty if it is not a sweep that grows."""
-        from daskseis.io.checkpoint import Checkpoint
+        from daskseis.io.store.checkpoint import Checkpoint
 
         return Checkpoint.of(self.output.path).record.get("growth", {})
 
     def grown_from(self, names: Iterable[str]) -> set[str]:
         """Those of these files whose shots the output holds."""
-        from daskseis.io.locations import Location
+        from daskseis.io.store.locations import Location
 
         held = set(self.growth.get("files", ()))
         return {name for name in names if str(Location.of(name)) in held}
@@ -105,7 +105,7 @@ class Job:
     def idle(self, note: str) -> None:
         """Tell the page, and `daskseis status`, that the job is waiting for files."""
         from daskseis.cluster import progress
-        from daskseis.io.checkpoint import Checkpoint
+        from daskseis.io.store.checkpoint import Checkpoint
 
         output = self.output
         now, preview = progress.Status(str(output.path), "", 0, 0, 0), None
@@ -149,7 +149,7 @@ class Place:
         import dask
 
         from daskseis.graphs import blocks
-        from daskseis.io.checkpoint import Checkpoint
+        from daskseis.io.store.checkpoint import Checkpoint
 
         with contextlib.ExitStack() as stack:
             settings: dict[str, Any] = {"array.rechunk.method": "tasks"}
@@ -255,7 +255,7 @@ def heavy(function: Callable[..., None]) -> Callable[..., None]:
     @placed
     @functools.wraps(function)
     def command(out: str, overwrite: bool, dry_run: bool, place: Place, **others: Any) -> None:
-        from daskseis.io.locations import Location
+        from daskseis.io.store.locations import Location
 
         where = Location.of(out)
         job = Job(

@@ -41,15 +41,15 @@ class Arrivals:
         self.seen: dict[str, _Seen] = {}
 
     def _names(self) -> Iterator[str]:
-        from daskseis.io import finding
+        from daskseis.io import discovery
 
-        for given in finding.names(self.files.paths):
+        for given in discovery.names(self.files.paths):
             with contextlib.suppress(DaskseisError, OSError):  # Nothing is there yet.
-                yield from (name for name in finding.expand(given) if not name.lower().endswith(_PASSING))
+                yield from (name for name in discovery.expand(given) if not name.lower().endswith(_PASSING))
 
     def look(self, now: float) -> dict[str, Any]:
         """The stamps of the files that are whole at the time `now`, by name."""
-        from daskseis.io.locations import Location
+        from daskseis.io.store.locations import Location
 
         stamps = {name: stamp for name in self._names() if (stamp := Location.of(name).stamp())}
         self.seen = {

@@ -20,7 +20,7 @@ from daskseis.cluster.progress import duration
 from daskseis.errors import DaskseisError
 from daskseis.graphs import notes
 from daskseis.graphs.streaming import Parcel, Sum
-from daskseis.io.checkpoint import Block, output_blocks
+from daskseis.io.store.checkpoint import Block, output_blocks
 
 # Python with NumPy, Numba and Dask loaded; a kernel's working arrays, in sizes of its input and result.
 _AT_REST, _WORKSPACE = 300 * 2**20, 4

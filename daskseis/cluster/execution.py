@@ -22,7 +22,7 @@ from daskseis.cluster.sums import Shelf
 from daskseis.errors import warn
 from daskseis.graphs import notes
 from daskseis.graphs.streaming import Sum
-from daskseis.io.checkpoint import Block, Stage, store_block
+from daskseis.io.store.checkpoint import Block, Stage, store_block
 
 NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 _LASTING = (*NO_ROOM, errno.EACCES, errno.EISDIR, errno.EROFS)

@@ -16,11 +16,11 @@ import xarray as xr
 
 from daskseis import io
 from daskseis.errors import DaskseisError
-from daskseis.io import layout, stores
-from daskseis.io.checkpoint import group_attributes
-from daskseis.io.locations import Location
+from daskseis.io.store import layout, save_load
+from daskseis.io.store.checkpoint import group_attributes
+from daskseis.io.store.locations import Location
 
-_FORMATS = {".zarr": "zarr", ".sgy": "segy", ".segy": "segy", **dict.fromkeys(stores.NETCDF, "netcdf")}
+_FORMATS = {".zarr": "zarr", ".sgy": "segy", ".segy": "segy", **dict.fromkeys(save_load.NETCDF, "netcdf")}
 
 
 def of(path: Path | Location) -> str | None:
@@ -70,7 +70,7 @@ def storable(
     """The Dataset to fill block by block, once it is clear that the format of `path` can hold it."""
     if path is not None and of(path) is None:
         raise DaskseisError(f"{path.name}: the name must end in .zarr (Zarr), .nc (NetCDF) or .sgy (SEG-Y).")
-    stored = stores.as_stored(result, complete=False).assign(kept or {})
+    stored = save_load.as_stored(result, complete=False).assign(kept or {})
     for variable in stored.variables.values():
         # xarray encodes text and dates as a whole, and Zarr has no chunk for an empty array.
         if variable.chunks is not None and (variable.dtype.kind not in "biufc" or not variable.size):

@@ -15,7 +15,7 @@ from dask.order import order
 from dask.task_spec import DataNode, TaskRef
 
 from daskseis.graphs.streaming import Sum
-from daskseis.io.checkpoint import Block
+from daskseis.io.store.checkpoint import Block
 
 # Seconds that stand for a task of unknown length, and for one beside the terms of a streamed sum.
 _ORDINARY, _TRIFLE = 0.25, 0.01

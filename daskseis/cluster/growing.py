@@ -26,10 +26,10 @@ from daskseis.cluster import formats
 from daskseis.cluster.outputs import OVERWRITE, Output
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import notes
-from daskseis.io import stores
-from daskseis.io.checkpoint import Checkpoint
+from daskseis.io.store import save_load
+from daskseis.io.store.checkpoint import Checkpoint
 
-_SUMS, _SIGNATURES = f"{stores.OWN}sums", f"{stores.OWN}signatures"
+_SUMS, _SIGNATURES = f"{save_load.OWN}sums", f"{save_load.OWN}signatures"
 # Shots that are checked again although their files are unchanged, in case a step draws on the whole survey.
 _PROBES = 2
 # Signatures agree to this share of a shot's RMS sum, well above float32's rounding.
@@ -92,8 +92,8 @@ def plan(
     signatures += [signatures_of(beam, new)] if new.size else []
     in_order = da.concatenate(signatures).rechunk(-1)[np.argsort(np.concatenate([shots[places >= 0], new]))]
     kept = {
-        _SUMS: xr.Variable([f"{stores.OWN}{dim}" for dim in ("part", *GRID)], sums),
-        _SIGNATURES: xr.Variable([f"{stores.OWN}shot", f"{stores.OWN}signature"], in_order.rechunk(-1)),
+        _SUMS: xr.Variable([f"{save_load.OWN}{dim}" for dim in ("part", *GRID)], sums),
+        _SIGNATURES: xr.Variable([f"{save_load.OWN}shot", f"{save_load.OWN}signature"], in_order.rechunk(-1)),
     }
     return (
         with_measure(result, beam.name, beam.measure_of(sums)),
@@ -127,7 +127,7 @@ def _earlier(output: Output, growth: dict[str, Any], strict: bool) -> tuple[dict
         raise DaskseisError(f"{output.name} {problem}. {OVERWRITE}")
     if problem or not old or not checkpoint.complete:
         return {}, None
-    return old, stores.open_stored(output.path)
+    return old, save_load.open_stored(output.path)
 
 
 def _grid(result: Any, beam: Beam) -> dict[str, Any]:

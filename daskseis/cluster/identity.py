@@ -12,8 +12,8 @@ from dask.utils import format_bytes
 
 import daskseis
 from daskseis.graphs import blocks, notes
-from daskseis.io import stores
-from daskseis.io.locations import Location
+from daskseis.io.store import save_load
+from daskseis.io.store.locations import Location
 
 # These say how a job was spelt, not what it computes.
 _SPELLING = ("history", "flow", "files")
@@ -53,7 +53,7 @@ def changed(inputs: dict[str, list[Any]]) -> str | None:
         where = Location(path)
         if where.remote and where.suffix.lower() != ".zarr":
             continue  # Its reader has checked each request.
-        if (files := stores.contents(where)) and stores.summary(files) != [size, stamp]:
+        if (files := save_load.contents(where)) and save_load.summary(files) != [size, stamp]:
             return path
     return None
 

@@ -20,11 +20,11 @@ from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import Tracker
 from daskseis.cluster.terminal import Display
 from daskseis.errors import DaskseisError, warn
-from daskseis.io.checkpoint import Block, Checkpoint, output_blocks, skeleton
-from daskseis.io.locations import Location
-from daskseis.io.locks import writer_lock
 from daskseis.io.outputs import check_output
-from daskseis.io.replacement import discard, move
+from daskseis.io.store.checkpoint import Block, Checkpoint, output_blocks, skeleton
+from daskseis.io.store.locations import Location
+from daskseis.io.store.locks import writer_lock
+from daskseis.io.store.replacement import discard, move
 
 OVERWRITE = "Pass --overwrite (in Python, overwrite=True) to replace it, or write elsewhere."
 

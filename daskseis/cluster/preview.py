@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from daskseis.io.checkpoint import Block
+from daskseis.io.store.checkpoint import Block
 
 _CELLS = 160
 _AXES = ("x", "y", "z", "velocity")

@@ -20,9 +20,9 @@ from daskseis.cluster.places import Place
 from daskseis.cluster.preview import Patch, Preview, Sketcher
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
-from daskseis.io.checkpoint import Block, Checkpoint, read_json
-from daskseis.io.locations import Location
-from daskseis.io.locks import is_locked
+from daskseis.io.store.checkpoint import Block, Checkpoint, read_json
+from daskseis.io.store.locations import Location
+from daskseis.io.store.locks import is_locked
 
 _HEARTBEAT, _RECENT = 1, 600
 # A job has stalled if no task has ended for this many seconds, and for four times as long as ever before.

@@ -20,8 +20,8 @@ import numpy as np
 from daskseis.errors import DaskseisError
 from daskseis.graphs import folding
 from daskseis.graphs.streaming import Parcel, Sum
-from daskseis.io.checkpoint import Stage
-from daskseis.io.locations import Location
+from daskseis.io.store.checkpoint import Stage
+from daskseis.io.store.locations import Location
 
 # A sum is saved if it took this many seconds, and if saving adds at most 2% on storage that writes 200 MB/s.
 _WORTH_SAVING, _BYTES_PER_SECOND = 10, 4e6

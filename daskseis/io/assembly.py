@@ -13,9 +13,11 @@ import xarray as xr
 from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import reading
-from daskseis.io import chunking, depth, radar, seg2, segy, shots, stations
+from daskseis.io import chunking, radar, seg2, shots
 from daskseis.io.access import File
-from daskseis.io.finding import Found
+from daskseis.io.discovery import Found
+from daskseis.io.geometry import stations
+from daskseis.io.segy import depth, reader
 from daskseis.io.traces import (
     AUXILIARY_CODES,
     COMPONENTS,
@@ -107,7 +109,7 @@ def _read_headers(found: list[Found], options: Options) -> list[Traces]:
                 if kind in radar.KINDS:
                     parts.append(radar.read(name, file, kind, options, notes))
                 else:
-                    parts.append((seg2 if kind == "SEG-2" else segy).read(file, kind, options, notes))
+                    parts.append((seg2 if kind == "SEG-2" else reader).read(file, kind, options, notes))
         except DaskseisError as error:
             raise DaskseisError(
                 str(error) if str(error).startswith(file.path) else f"{name}: {error}"

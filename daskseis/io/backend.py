@@ -46,11 +46,14 @@ class DaskseisBackend(BackendEntrypoint):
     ) -> xr.Dataset:
         """The survey or result as a Dataset."""
         # xarray imports every engine, whichever is asked for.
-        from daskseis.io import finding, open_survey, stores
+        from daskseis.io import discovery, open_survey
+        from daskseis.io.store import save_load
 
-        saved = isinstance(filename_or_obj, str | os.PathLike) and finding.is_saved(filename_or_obj)
+        saved = isinstance(filename_or_obj, str | os.PathLike) and discovery.is_saved(filename_or_obj)
         result = (
-            stores.load(filename_or_obj) if saved and not options else open_survey(filename_or_obj, **options)
+            save_load.load(filename_or_obj)
+            if saved and not options
+            else open_survey(filename_or_obj, **options)
         )
         if isinstance(result, xr.DataArray):
             result = result.to_dataset(name=result.name or "__xarray_dataarray_variable__")

@@ -13,8 +13,11 @@ import xarray as xr
 
 from daskseis import arguments
 from daskseis.errors import DaskseisError
-from daskseis.io import assembly, chunking, continuous, fibre, finding, formats, maps, nodes, stores
+from daskseis.io import assembly, chunking, discovery, formats
+from daskseis.io.continuous import fibre, nodes, shot_records
+from daskseis.io.geometry import projections
 from daskseis.io.samples import SEGY_WIDTHS
+from daskseis.io.store import save_load
 from daskseis.io.traces import (
     METRES,
     Options,
@@ -136,7 +139,7 @@ def open_survey(
     if units == "degrees" and crs is None and project is None:
         raise DaskseisError("units='degrees' needs a grid to project onto. Pass crs= (or --crs EPSG:...).")
     stacked = None if stacked is None else arguments.flag("stacked", stacked)
-    projection = None if crs is None else maps.Projection(crs)
+    projection = None if crs is None else projections.Projection(crs)
     options = Options(
         _header_map(headers),
         None if dt is None else arguments.positive("dt", dt),
@@ -157,23 +160,23 @@ def open_survey(
         sample_axis,
         projection,
     )
-    given = finding.names(paths)
+    given = discovery.names(paths)
     clocked = {"record_length": record_length, "timezone": timezone, "gaps": None if gaps == "dead" else gaps}
     asked = [name for name, value in clocked.items() if value is not None]
-    if any(map(finding.is_saved, given)):
+    if any(map(discovery.is_saved, given)):
         plain = options == Options(projection=projection) and nonfinite == "raise" and not asked
         survey = _from_store(given, chunks, plain)
-    elif (found := finding.find(given, replace(options, continuous=bool(asked))))[
+    elif (found := discovery.find(given, replace(options, continuous=bool(asked))))[
         0
-    ].kind in finding.CONTINUOUS:
+    ].kind in discovery.CONTINUOUS:
         _refuse_others(found[0], options)
-        request = continuous.request(
+        request = shot_records.request(
             geometry, columns, projection, record_length, t0, timezone, gaps, nonfinite, chunks
         )
         if found[0].kind in formats.FIBRE:
             return fibre.from_files(found, request)
         return nodes.from_files(found, request, component, salvage)
-    elif odd := [each for each in found if each.kind in finding.CONTINUOUS]:
+    elif odd := [each for each in found if each.kind in discovery.CONTINUOUS]:
         raise DaskseisError(
             f"{odd[0].name} is {odd[0].kind}, and {found[0].name} is {found[0].kind}. Open them apart."
         )
@@ -186,7 +189,7 @@ def open_survey(
     return survey if projection is None else survey.assign_attrs(crs=projection.name)
 
 
-def _refuse_others(found: finding.Found, options: Options) -> None:
+def _refuse_others(found: discovery.Found, options: Options) -> None:
     """Options that mend headers do not reach the libraries that read continuous records."""
     taken = ["t0", "has_geometry", "projection", *("component", "salvage") * (found.kind in formats.NODAL)]
     for name, value in vars(options).items():
@@ -218,7 +221,7 @@ def _from_store(given: list[str], chunks: Any, plain: bool) -> xr.DataArray:
         raise DaskseisError(
             f"{listed(given)}: a saved survey opens alone, and takes no reading options. Use load and xarray."
         )
-    stored = stores.load(given[0])
+    stored = save_load.load(given[0])
     try:
         survey = as_survey(stored)
     except DaskseisError as error:

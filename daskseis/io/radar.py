@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io import access, delimited, segy_headers
+from daskseis.io import access
 from daskseis.io.access import File, read_at
+from daskseis.io.geometry import delimited
 from daskseis.io.samples import ENCODINGS, WIDTHS
-from daskseis.io.segy_extent import Layout
+from daskseis.io.segy import trace_headers
+from daskseis.io.segy.trace_extent import Layout
 from daskseis.io.traces import DEAD, METRES, SEISMIC, Columns, Options, Traces, listed, repeated
 from daskseis.survey import RECEIVER, SOURCE
 
@@ -266,7 +268,7 @@ def _pulse_ekko(name: str, handle: Any, options: Options, notes: list[str]) -> T
     _, _, own, _, _, width = struct.unpack("<6f", read_at(handle, 0, 24).ljust(24, b"\0"))
     count, encoding = keys.number("NUMBER OF PTS/TRC", own), "ieee" if width == 4 else "int16"
     layout = _layout(access.length(handle), 0, _DT1_HEADER, count, encoding, options, notes)
-    raw = segy_headers.scan(handle, layout, _DT1_FIELDS)
+    raw = trace_headers.scan(handle, layout, _DT1_FIELDS)
     if (odd := np.flatnonzero(raw["samples"] != layout.count)).size:
         raise DaskseisError(
             f"traces should have {layout.count} samples, but the header of trace {odd[0] + 1} gives "

@@ -12,7 +12,7 @@ import xarray as xr
 
 from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import delimited
+from daskseis.io.geometry import delimited
 from daskseis.io.outputs import replacing
 from daskseis.io.tables import write_csv
 from daskseis.labels import step

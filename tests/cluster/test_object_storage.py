@@ -11,8 +11,8 @@ import xarray as xr
 import daskseis as ds
 from daskseis import DaskseisError
 from daskseis.cluster import status, store
-from daskseis.io import locks
-from daskseis.io.locations import Location
+from daskseis.io.store import locks
+from daskseis.io.store.locations import Location
 from tests.cluster import jobs, processes
 
 pytestmark = pytest.mark.slow

@@ -14,7 +14,7 @@ import xarray as xr
 import daskseis as ds
 from daskseis import DaskseisError, masks
 from daskseis.cluster import status, store
-from daskseis.io.locations import Location
+from daskseis.io.store.locations import Location
 from tests.cluster import jobs
 
 

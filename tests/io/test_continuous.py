@@ -16,7 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import daskseis as ds
 from daskseis.cli import main
 from daskseis.errors import DaskseisError, DaskseisWarning
-from daskseis.io import access, shot_times, station_tables
+from daskseis.io import access
+from daskseis.io.continuous import shot_times
+from daskseis.io.geometry import station_tables
 from daskseis.survey import standard
 from tests.io.files import quietly
 from tests.io.test_fuzz import ROUNDS, damaged
@@ -111,7 +113,7 @@ def test_long_files_with_a_gap_are_read_only_in_the_windows(tmp_path, hours):
         DaskseisWarning, match=r"1 of 12 traces \(station 102; shot 12\) have a gap, and are dead"
     ):
         survey = ds.open_survey(tmp_path, **options)
-    with mock.patch("daskseis.io.nodes.read_at", wraps=access.read_at) as reads:
+    with mock.patch("daskseis.io.continuous.nodes.read_at", wraps=access.read_at) as reads:
         survey = survey.compute()
     assert sum(call.args[2] for call in reads.call_args_list) <= 11 * 3 * 512
     assert survey.live.sum() == 11 and not survey[1, 1].any()

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskseis as ds
 from daskseis.errors import DaskseisError
-from daskseis.io import layout, locks
-from daskseis.io.locations import Location
+from daskseis.io.store import layout, locks
+from daskseis.io.store.locations import Location
 from daskseis.io.tables import write_csv
 from tests.io.files import ramp
 

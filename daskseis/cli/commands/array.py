@@ -18,7 +18,7 @@ def _read(path: str, columns: str | None) -> pd.DataFrame:
     """The receivers in a station table."""
     import pandas as pd
 
-    from daskseis.io import delimited, station_tables
+    from daskseis.io.geometry import delimited, station_tables
 
     found = station_tables.from_lines(path, delimited.read_lines(path), columns, True).columns
     prefix = "receiver_" if "receiver_x" in found else ""

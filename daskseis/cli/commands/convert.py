@@ -25,13 +25,17 @@ def command(files: SurveyFiles, cleaning: Cleaning, out: str, overwrite: bool) -
     trace, which can be corrected and given back with --geometry.
     """
     from daskseis import io
-    from daskseis.io import finding, stores, tables
+    from daskseis.io import discovery, tables
+    from daskseis.io.store import save_load
 
     suffix = Path(out).suffix.lower()
-    if suffix not in (".zarr", *stores.NETCDF, ".sgy", ".segy", ".csv"):
+    if suffix not in (".zarr", *save_load.NETCDF, ".sgy", ".segy", ".csv"):
         raise DaskseisError(f"--out {out}: the name must end in .zarr, .nc, .sgy or .csv.")
     as_saved = (
-        len(files.paths) == 1 and finding.is_saved(files.paths[0]) and not files.options and suffix != ".csv"
+        len(files.paths) == 1
+        and discovery.is_saved(files.paths[0])
+        and not files.options
+        and suffix != ".csv"
     )
     result = io.load(files.paths[0]) if as_saved else files.open() if suffix == ".csv" else files.open_any()
     result = cleaning.apply(result)

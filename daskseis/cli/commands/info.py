@@ -26,17 +26,18 @@ def command(files: SurveyFiles, text: bool, picture: Path | None, overwrite: boo
 
     FILES are seismic, radar, nodal or fibre files, folders or patterns, or one saved result.
     """
-    from daskseis.io import finding, stores
+    from daskseis.io import discovery
+    from daskseis.io.store import save_load
     from daskseis.io.summary import Summary
 
     if picture is not None and picture.suffix.lower() not in _PICTURES:
         raise DaskseisError(f"--map {picture}: the name must end in one of {', '.join(_PICTURES)}.")
     if text:
-        for name, lines in finding.text_headers(files.paths):
+        for name, lines in discovery.text_headers(files.paths):
             _echo([f"{name}:", *(lines or ["(no text header)"])])
         return
-    if len(files.paths) == 1 and finding.is_saved(files.paths[0]) and picture is None:
-        result = stores.load(files.paths[0])
+    if len(files.paths) == 1 and discovery.is_saved(files.paths[0]) and picture is None:
+        result = save_load.load(files.paths[0])
         if set(result.dims) != {"shot", "receiver", "time"} or hasattr(result, "data_vars"):
             _table(_contents(result))
             return

@@ -145,7 +145,7 @@ def _describe(model: Any) -> str:
 def _open(files: SurveyFiles) -> Any:
     """The survey; or a stored section as it is, which keeps the ``cmp`` that its velocities have."""
     from daskseis import io
-    from daskseis.io.stores import is_store
+    from daskseis.io.store.save_load import is_store
 
     if len(files.paths) == 1 and not files.options and is_store(files.paths[0]):
         stored = io.load(files.paths[0])

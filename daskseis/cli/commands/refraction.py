@@ -265,7 +265,7 @@ def _section(breaks: xr.Dataset, layers: int | None, top_velocity: float | None,
 
 
 def _statics(survey: xr.DataArray, breaks: xr.Dataset, given: dict[str, Any], path: Path) -> xr.Dataset:
-    from daskseis.io.stores import save
+    from daskseis.io.store.save_load import save
     from daskseis.refraction import refraction_statics
 
     names = ("datum", "top_velocity", "replacement_velocity", "uphole")
@@ -281,7 +281,7 @@ def _statics(survey: xr.DataArray, breaks: xr.Dataset, given: dict[str, Any], pa
 
 
 def _tomography(breaks: xr.Dataset, given: dict[str, Any], paths: dict[str, Path]) -> xr.Dataset:
-    from daskseis.io.stores import save
+    from daskseis.io.store.save_load import save
     from daskseis.plot import canvas, first_arrivals
     from daskseis.refraction.tomography import first_arrival_tomography
 

@@ -31,10 +31,10 @@ from zarr.storage import MemoryStore
 import daskseis
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
-from daskseis.io import layout
-from daskseis.io.layout import IDENTITY, JOB
-from daskseis.io.locations import Location
-from daskseis.io.replacement import METADATA, UNFINISHED, discard, move, write_group
+from daskseis.io.store import layout
+from daskseis.io.store.layout import IDENTITY, JOB
+from daskseis.io.store.locations import Location
+from daskseis.io.store.replacement import METADATA, UNFINISHED, discard, move, write_group
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from daskseis.errors import DaskseisError
 from daskseis.io.access import read_at
-from daskseis.io.segy_extent import Layout
+from daskseis.io.segy.trace_extent import Layout
 from daskseis.io.traces import Columns, repeated
 
 Field = tuple[int, str]

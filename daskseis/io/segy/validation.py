@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io import segy_cards
 from daskseis.io.access import read_at
-from daskseis.io.segy_extent import HEADER, Layout, number_at
-from daskseis.io.segy_headers import GROUPS
-from daskseis.io.segy_positions import EARTH, scaled
+from daskseis.io.segy import text_header
+from daskseis.io.segy.coordinates import EARTH, scaled
+from daskseis.io.segy.trace_extent import HEADER, Layout, number_at
+from daskseis.io.segy.trace_headers import GROUPS
 from daskseis.io.traces import DEPTH, PADDING, Columns, Options, is_constant, is_zero, repeated, short
 
 # Seismic Unix's code for depth, and the one that it had before it adopted revision 1.
@@ -51,11 +51,11 @@ def sample_axis(code: np.ndarray, layout: Layout, options: Options, notes: list[
                 "not samples in time. Transform them back; or, if the code is wrong, pass "
                 "sample_axis='time' (or --sample-axis time)."
             )
-    if segy_cards.DEPTH_MARK in layout.text:
+    if text_header.DEPTH_MARK in layout.text:
         return "depth"
     if np.isin(codes, (DEPTH, _SU_DEPTH, *[_OLD_SU_DEPTH] * (layout.revision is None))).any():
         return "depth"
-    if not segy_cards.is_ours(layout.text) and (said := _SAYS_DEPTH.search(layout.text.upper())):
+    if not text_header.is_ours(layout.text) and (said := _SAYS_DEPTH.search(layout.text.upper())):
         notes.append(
             f"its text header says {said[0]!r}, so it may be in depth or frequency, but it is read as time. "
             f"{_AXIS_OPTION}"
@@ -134,7 +134,7 @@ def question_floats(raw: Columns, layout: Layout, options: Options, notes: list[
     lost = []
     groups = {name: GROUPS[name] for name in ("coordinates", "elevations")}
     groups |= {name: (name,) for name in ("record", "channel", "offset")}
-    for group, members in groups.items() if not segy_cards.is_ours(layout.text) else ():
+    for group, members in groups.items() if not text_header.is_ours(layout.text) else ():
         # Sources, receivers and midpoints may each have been written in their own way.
         sets = [members[at : at + 2] for at in range(0, len(members), 2)]
         sets = sets if group == "coordinates" else [(member,) for member in members]

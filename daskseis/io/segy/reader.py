@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io import (
-    depth,
-    passcal,
-    segy_cards,
-    segy_doubts,
-    segy_extent,
-    segy_headers,
-    segy_layout,
-    segy_positions,
-)
 from daskseis.io.access import File, length, read_at
 from daskseis.io.samples import ENCODINGS, WIDTHS
-from daskseis.io.segy_extent import Layout
-from daskseis.io.segy_headers import EXTENSION, FIELDS
+from daskseis.io.segy import (
+    coordinates,
+    depth,
+    file_layout,
+    passcal,
+    text_header,
+    trace_extent,
+    trace_headers,
+    validation,
+)
+from daskseis.io.segy.trace_extent import Layout
+from daskseis.io.segy.trace_headers import EXTENSION, FIELDS
 from daskseis.io.traces import (
     AUXILIARY_CODES,
     DEAD_CODES,
@@ -38,7 +38,7 @@ from daskseis.io.traces import (
 )
 from daskseis.survey import RECEIVER, SOURCE
 
-_LAYOUTS = {"SEG-Y": segy_layout.segy, "SU": segy_layout.su, "PASSCAL": passcal.layout}
+_LAYOUTS = {"SEG-Y": file_layout.segy, "SU": file_layout.su, "PASSCAL": passcal.layout}
 # Intervals of common recorders, by the whole microseconds that SEG-Y leaves of them.
 _ROUNDED = {15: 15.625, 21: 20.8333, 31: 31.25, 41: 41.6667, 42: 41.6667, 62: 62.5, 63: 62.5}
 # A depth step under this many metres or feet is no seismic one: its field was not in thousandths.
@@ -50,13 +50,13 @@ _LOADED = ("cdp", "fold", "offset", "inline", "crossline", "source_station", "re
 
 def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
     """The traces of a SEG-Y, SU or PASSCAL file. Doubts are added to `notes`."""
-    options = dataclasses.replace(options, headers=segy_headers.spelled_out(options.headers))
+    options = dataclasses.replace(options, headers=trace_headers.spelled_out(options.headers))
     with file.open() as handle:
         layout = _LAYOUTS[kind](handle, length(handle), options, notes)
-        kept = segy_cards.read(layout.text)
+        kept = text_header.read(layout.text)
         if kept.get("image") == "section":
             options = dataclasses.replace(
-                options, headers={depth.ALONG: segy_headers.ALONG, **options.headers}
+                options, headers={depth.ALONG: trace_headers.ALONG, **options.headers}
             )
         raw, extras = _scan(handle, layout, options)
         if layout.starts is None and not options.samples and not is_constant(raw["count"]):
@@ -75,9 +75,9 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
         else:
             starts, counts = layout.starts[1:] - layout.counts * width, layout.counts
         if options.sample_format is None and width == 4 and "int" not in layout.encoding:
-            segy_doubts.check_samples(handle, layout, starts, counts, notes)
-        segy_doubts.mark_padding(handle, layout, raw, starts, counts, notes)
-        own_axis = segy_doubts.su_axis(handle, layout) if kind == "SU" else None
+            validation.check_samples(handle, layout, starts, counts, notes)
+        validation.mark_padding(handle, layout, raw, starts, counts, notes)
+        own_axis = validation.su_axis(handle, layout) if kind == "SU" else None
         triggered = passcal.start_time(handle, layout.order) if kind == "PASSCAL" else None
 
     code = raw["code"]
@@ -85,13 +85,13 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
     used = used if short(used).any() else repeated(True, size)
     if kind == "PASSCAL":
         raw["interval"] = repeated(layout.interval, size)
-    if segy_doubts.sample_axis(code, layout, options, notes) == "depth":
+    if validation.sample_axis(code, layout, options, notes) == "depth":
         kept["sample_axis"] = "depth"
         axis = _depth_axis(raw, used, layout, own_axis, options, notes)
     else:
         kept.pop("image", None)
         if own_axis is not None:
-            segy_doubts.check_su_step(own_axis[1], raw["interval"][used.argmax()], options, notes)
+            validation.check_su_step(own_axis[1], raw["interval"][used.argmax()], options, notes)
         axis = {
             "dt": _interval(raw, used, layout, options, notes),
             "t0": _start_time(raw, layout, options, notes),
@@ -99,7 +99,7 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
     if triggered and options.t0 is None and is_zero(raw["delay"]):
         axis["t0"] = repeated(triggered, size)
         notes.append("its delay is zero, so the start is counted from its trigger time. t0= overrides that.")
-    lost = segy_doubts.question_floats(raw, layout, options, notes)
+    lost = validation.question_floats(raw, layout, options, notes)
     columns = axis | {
         "start": starts,
         "count": counts,
@@ -110,7 +110,7 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
     }
     for name in ("source_station", "receiver_station"):
         columns[name] = repeated(np.nan, size) if is_zero(raw[name]) else raw[name]
-    positions, stacked = segy_positions.positions(raw, used, layout, options, notes)
+    positions, stacked = coordinates.positions(raw, used, layout, options, notes)
     unknown = [
         name for name in SOURCE + RECEIVER if ("elevations" if "_z" in name else "coordinates") in lost
     ]
@@ -128,11 +128,11 @@ def read(file: File, kind: str, options: Options, notes: list[str]) -> Traces:
 
 def _scan(handle: Any, layout: Layout, options: Options) -> tuple[Columns, Columns]:
     """The fields that we interpret, with Extension 1's as ``wide NAME``, and those to load as they are."""
-    given = {name: segy_headers.parse(name, at, layout.header) for name, at in options.headers.items()}
+    given = {name: trace_headers.parse(name, at, layout.header) for name, at in options.headers.items()}
     fields = FIELDS | dict.fromkeys(_NOT_IN_SU if layout.revision is None else ()) | given
-    if segy_extent.has_extension(read_at(handle, layout.first, 480), layout):
+    if trace_extent.has_extension(read_at(handle, layout.first, 480), layout):
         fields |= {f"wide {name}": at for name, at in EXTENSION.items() if name not in given}
-    raw = segy_headers.scan(handle, layout, {name: at for name, at in fields.items() if at is not None})
+    raw = trace_headers.scan(handle, layout, {name: at for name, at in fields.items() if at is not None})
     extras = {name: raw[name] for name in given if name in raw and (name not in FIELDS or name in _LOADED)}
     raw = dict.fromkeys(FIELDS, repeated(np.int32(0), layout.traces)) | raw
     for name in ("record", "cdp", "count", "interval"):
@@ -154,10 +154,10 @@ def _recheck_lengths(
     odd = np.flatnonzero(unlike & (counts != 0))
     if odd.size == 0:
         return layout
-    walked, stop = segy_extent.walk(handle, layout)
+    walked, stop = trace_extent.walk(handle, layout)
     if walked.starts is not None and stop == layout.end:
         return walked
-    segy_extent.second_file(handle, layout.first + int(unlike.argmax()) * layout.size(layout.count))
+    trace_extent.second_file(handle, layout.first + int(unlike.argmax()) * layout.size(layout.count))
     found = f"traces should have {layout.count} samples, but the header of trace {odd[0] + 1} gives "
     found += str(counts[odd[0]])
     found += f", and {odd.size - 1} more differ" * (odd.size > 1)
@@ -246,14 +246,14 @@ def _depth_axis(
         start, step = (np.array([unit * value]) for value in own)
     else:
         step = short(_interval(raw, used, layout, options, [])) * factor
-        if not segy_cards.is_ours(layout.text):  # Revision 2 asks for whole units, which few files follow.
+        if not text_header.is_ours(layout.text):  # Revision 2 asks for whole units, which few files follow.
             step = np.where(step < _FINEST_STEP * unit, 1000 * step, step)
         start = short(_start_time(raw, layout, options, notes)) * factor
     step, start = (
         found if given is None else np.array([given])
         for given, found in ((options.dt, step), (options.t0, start))
     )
-    if not segy_cards.is_ours(layout.text) and (options.sample_axis is None or options.dt is None):
+    if not text_header.is_ours(layout.text) and (options.sample_axis is None or options.dt is None):
         notes.append(
             f"its traces are in depth, and are taken to start at {start[0]:g} m in steps of {step[0]:g} m. "
             "To settle that, pass sample_axis='depth' with dt= and t0= in metres (or the same flags)."
@@ -265,7 +265,7 @@ def _start_time(raw: Columns, layout: Layout, options: Options, notes: list[str]
     delay, scalar = raw["delay"], short(raw["time_scalar"])
     if options.t0 is not None or is_zero(delay):
         return repeated(options.t0 or 0.0, delay.size)
-    odd = ~np.isin(scalar, segy_positions.SCALARS)
+    odd = ~np.isin(scalar, coordinates.SCALARS)
     # Revision 0 left these bytes free, so they may hold anything.
     applied = bool(layout.revision) or "time_scalar" in options.headers
     if odd.any():
@@ -282,13 +282,13 @@ def _start_time(raw: Columns, layout: Layout, options: Options, notes: list[str]
             "headers={'time_scalar': 215} (or --header time_scalar=215) to apply it, or None to ignore it."
         )
         scalar = np.minimum(scalar, 1)
-    return repeated(segy_positions.scaled(delay, scalar) / 1000, delay.size)
+    return repeated(coordinates.scaled(delay, scalar) / 1000, delay.size)
 
 
 def _section_numbers(raw: Columns) -> np.ndarray:
     """What numbers the traces of a section: record or CDP numbers if they can, and otherwise their order."""
     for name in ("record", "cdp"):
-        if not is_zero(raw[name]) and segy_positions.all_differ(raw[name]):
+        if not is_zero(raw[name]) and coordinates.all_differ(raw[name]):
             return raw[name]
     return np.arange(1, raw["record"].size + 1)
 

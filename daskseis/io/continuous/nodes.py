@@ -15,13 +15,15 @@ import xarray as xr
 
 from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import access, continuous, finding, formats, maps, mseed, windows
+from daskseis.io import access, discovery, formats
 from daskseis.io.access import File, read_at
-from daskseis.io.continuous import Receivers, Request, station_name
-from daskseis.io.finding import Found
-from daskseis.io.shot_times import SECOND, shown
+from daskseis.io.continuous import mseed, shot_records, windows
+from daskseis.io.continuous.shot_records import Receivers, Request, station_name
+from daskseis.io.continuous.shot_times import SECOND, shown
+from daskseis.io.continuous.windows import REACH, InMemory, Recording, Run
+from daskseis.io.discovery import Found
+from daskseis.io.geometry import projections
 from daskseis.io.traces import Options, listed, optional
-from daskseis.io.windows import REACH, InMemory, Recording, Run
 from daskseis.labels import step
 
 # The last letter of a channel's code. Fairfield numbers its channels, and has the vertical one as 2.
@@ -101,13 +103,13 @@ def from_obspy(
             for s in net
         ]
         stations = pd.DataFrame(rows, columns=names)
-    projection = None if crs is None else maps.Projection(crs)
-    tables = continuous.by_role(shots, stations)
-    request = continuous.request(
+    projection = None if crs is None else projections.Projection(crs)
+    tables = shot_records.by_role(shots, stations)
+    request = shot_records.request(
         tables, columns, projection, record_length, t0, timezone, gaps, nonfinite, chunks
     )
     if not isinstance(stream, obspy.Stream | obspy.Trace):
-        found = finding.find(stream, Options(continuous=True))
+        found = discovery.find(stream, Options(continuous=True))
         return from_files(found, request, component, arguments.flag("salvage", salvage))
     recordings = []
     for trace in [stream] if isinstance(stream, obspy.Trace) else stream:
@@ -314,7 +316,7 @@ def _one_component(recordings: list[Recording], component: Any, fairfield: bool)
 
 def _receivers(recordings: list[Recording], request: Request) -> Receivers:
     """One receiver for each station, in the order of the table."""
-    known = continuous.station_places(request.stations)
+    known = shot_records.station_places(request.stations)
     groups: dict[tuple[str, str], list[Recording]] = {}
     for each in recordings:
         network, station, *_ = each.channel.split(".")
@@ -352,7 +354,7 @@ def _receivers(recordings: list[Recording], request: Request) -> Receivers:
         groups,
         key=lambda k: (
             0 if numbered else rows.get(listed_as[k] or "", len(rows)),
-            finding.natural(labels[k]),
+            discovery.natural(labels[k]),
         ),
     )
     return Receivers(
@@ -392,4 +394,4 @@ def _survey(
         length = request.record_length or recorded
         if files and request.t0 is None:
             warn(f"no shot times are given, so time zero is the first sample, at {shown(starts[0])} UTC.")
-    return continuous.survey_of(request, receivers, starts, request.t0 or 0, length, files, attrs)
+    return shot_records.survey_of(request, receivers, starts, request.t0 or 0, length, files, attrs)

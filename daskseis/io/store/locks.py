@@ -17,7 +17,7 @@ import locket
 import psutil
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io.locations import Location
+from daskseis.io.store.locations import Location
 
 # Seconds. A lease that has not been renewed five times over belongs to a job that has died.
 _RENEWAL, _EXPIRY = 4, 20

@@ -18,10 +18,10 @@ import daskseis
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
-from daskseis.io import depth, segy_cards
 from daskseis.io.chunking import chunk_lengths
 from daskseis.io.outputs import finish, replacing
-from daskseis.io.segy_headers import ALONG, FIELDS
+from daskseis.io.segy import depth, text_header
+from daskseis.io.segy.trace_headers import ALONG, FIELDS
 from daskseis.io.traces import COMPONENTS, DEAD, DEPTH, SEISMIC, Columns
 from daskseis.survey import DIMS, RECEIVER, SOURCE, as_survey, sampling, standard, usable
 
@@ -228,11 +228,11 @@ def _text_header(survey: xr.DataArray, attrs: dict[Any, Any], image: str | None)
         "Elevation of receiver 41 and of source 45, burial included, scalar 69",
     ]
     if image:
-        facts += [segy_cards.DEPTH_MARK, "Depth is below the datum, positive down. Trace code 25."]
+        facts += [text_header.DEPTH_MARK, "Depth is below the datum, positive down. Trace code 25."]
         facts += ["Distance along the line is a 64-bit float at byte 233"] * (image == "section")
     line = geometry.fit_line(survey)
     kept = attrs | {"line": line.to_text() if line.fitted else "", "image": image or ""}
-    return segy_cards.write(daskseis.__version__, facts, kept, str(attrs.get("history", "")))
+    return text_header.write(daskseis.__version__, facts, kept, str(attrs.get("history", "")))
 
 
 def _binary_header(survey: xr.DataArray, fields: Columns, section: bool) -> bytes:

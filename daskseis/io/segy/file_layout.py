@@ -10,7 +10,7 @@ from typing import Any
 from daskseis.errors import DaskseisError
 from daskseis.io.access import read_at
 from daskseis.io.samples import WIDTHS
-from daskseis.io.segy_extent import HEADER, SALVAGE, TEXT, Layout, as_text, is_text, locate, number_at
+from daskseis.io.segy.trace_extent import HEADER, SALVAGE, TEXT, Layout, as_text, is_text, locate, number_at
 from daskseis.io.traces import Options
 
 FORMAT_CODES = {

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import access, delimited, finding, profiles, sps, station_tables
+from daskseis.io import access, discovery
+from daskseis.io.geometry import delimited, profiles, sps, station_tables
+from daskseis.io.geometry.station_tables import ColumnNames, Table
 from daskseis.io.shots import Grid
-from daskseis.io.station_tables import ColumnNames, Table
 from daskseis.io.traces import Columns, listed
 from daskseis.survey import RECEIVER, SOURCE
 
@@ -112,7 +113,7 @@ def _items(value: Any) -> Iterator[Any]:
             yield item
         elif not isinstance(item, str | os.PathLike):
             raise DaskseisError(f"geometry must be paths or DataFrames, not {type(item).__name__}.")
-        elif (paths := finding.expand(name := finding.names(item)[0])) == [name]:
+        elif (paths := discovery.expand(name := discovery.names(item)[0])) == [name]:
             yield name
         else:  # Beside SPS files there are often notes and records.
             found = [path for path in paths if _holds_sps(path)]

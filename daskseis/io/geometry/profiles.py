@@ -10,8 +10,8 @@ import pandas as pd
 
 from daskseis import lines
 from daskseis.errors import DaskseisError, warn
+from daskseis.io.geometry.station_tables import Table, pointing_down
 from daskseis.io.shots import Grid
-from daskseis.io.station_tables import Table, pointing_down
 from daskseis.io.traces import Columns
 
 

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io.shot_times import SECOND, shown
+from daskseis.io.continuous.shot_times import SECOND, shown
 
 REACH = 16
 """Samples on either side of a window that interpolation needs."""

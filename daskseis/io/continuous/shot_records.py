@@ -15,12 +15,14 @@ import xarray as xr
 from daskseis import arguments
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import reading
-from daskseis.io import chunking, shot_times, station_tables, stations, windows
+from daskseis.io import chunking
 from daskseis.io.access import File
-from daskseis.io.shot_times import SECOND, shown
-from daskseis.io.station_tables import Table
+from daskseis.io.continuous import shot_times, windows
+from daskseis.io.continuous.shot_times import SECOND, shown
+from daskseis.io.continuous.windows import Recording
+from daskseis.io.geometry import station_tables, stations
+from daskseis.io.geometry.station_tables import Table
 from daskseis.io.traces import listed
-from daskseis.io.windows import Recording
 from daskseis.survey import RECEIVER, SOURCE, assemble
 
 STATION_KEYS = ("receiver_station", "station", "receiver", "channel")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io.station_tables import Table
+from daskseis.io.geometry.station_tables import Table
 
 SECOND = 10**9
 _CLOCK = re.compile(

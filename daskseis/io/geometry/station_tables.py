@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import delimited
-from daskseis.io.column_names import ANGLES, PLACE, TIMES, Meaning, looks_placed, meaning
-from daskseis.io.delimited import LENGTHS, Row
+from daskseis.io.geometry import delimited
+from daskseis.io.geometry.column_names import ANGLES, PLACE, TIMES, Meaning, looks_placed, meaning
+from daskseis.io.geometry.delimited import LENGTHS, Row
 from daskseis.io.traces import METRES, Columns, listed
 
 _TEXT = ("file", "kind", "units", "time", "date", "network")

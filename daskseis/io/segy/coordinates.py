@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io.segy_extent import Layout
-from daskseis.io.segy_headers import GROUPS
+from daskseis.io.segy.trace_extent import Layout
+from daskseis.io.segy.trace_headers import GROUPS
 from daskseis.io.traces import METRES, Columns, Options, is_constant, is_zero, repeated, select, short
 from daskseis.survey import RECEIVER, SOURCE
 

@@ -6,9 +6,9 @@ import json
 import os
 from typing import Any
 
-from daskseis.io import layout
-from daskseis.io.layout import JOB
-from daskseis.io.locations import Location
+from daskseis.io.store import layout
+from daskseis.io.store.layout import JOB
+from daskseis.io.store.locations import Location
 
 METADATA = "zarr.json"
 UNFINISHED = {layout.VERSION: layout.FORMAT_VERSION, layout.COMPLETE: False}

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from daskseis.errors import DaskseisError
-from daskseis.io import access, formats, segy_headers
+from daskseis.io import access, formats
 from daskseis.io.access import read_at
-from daskseis.io.segy_extent import SALVAGE, Layout
-from daskseis.io.shot_times import SECOND
-from daskseis.io.windows import REACH
+from daskseis.io.continuous.shot_times import SECOND
+from daskseis.io.continuous.windows import REACH
+from daskseis.io.segy import trace_headers
+from daskseis.io.segy.trace_extent import SALVAGE, Layout
 
 # The fixed header of SEED 2.4, chapter 8.
 _FIELDS = {
@@ -60,7 +61,7 @@ def _headers(handle: Any, salvage: bool, notes: list[str]) -> tuple[np.ndarray, 
     size, head = access.length(handle), read_at(handle, 0, 2 * _SHORTEST)
     if (byte := _size_byte(head)) is not None and size % (length := 2 ** head[byte]) == 0:
         equal = Layout(">", "int8", 0, size, length, 0, size // length)
-        raw = np.vstack([each.copy() for each in segy_headers.headers(handle, equal, byte + 1)])
+        raw = np.vstack([each.copy() for each in trace_headers.headers(handle, equal, byte + 1)])
         if (raw[:, byte] == head[byte]).all() and np.isin(raw[:, 6], list(b"DRQM")).all():
             return np.arange(0, size, length), np.full(len(raw), length), raw[:, :_FIXED]
     found, at = list[tuple[int, int, np.ndarray]](), 0

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from daskseis.io.delimited import LENGTHS
+from daskseis.io.geometry.delimited import LENGTHS
 
 PLACE = {
     "x": "x easting east xcoord xcoordinate utmx utme utmeasting",

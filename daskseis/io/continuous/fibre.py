@@ -13,14 +13,16 @@ import numpy as np
 import xarray as xr
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import access, continuous, finding, formats, maps, windows
+from daskseis.io import access, discovery, formats
 from daskseis.io.access import File
-from daskseis.io.continuous import Receivers, Request
-from daskseis.io.finding import Found
-from daskseis.io.shot_times import SECOND, shown
-from daskseis.io.station_tables import Table
+from daskseis.io.continuous import shot_records, windows
+from daskseis.io.continuous.shot_records import Receivers, Request
+from daskseis.io.continuous.shot_times import SECOND, shown
+from daskseis.io.continuous.windows import REACH, InMemory, Recording, Run
+from daskseis.io.discovery import Found
+from daskseis.io.geometry import projections
+from daskseis.io.geometry.station_tables import Table
 from daskseis.io.traces import Options, listed, optional
-from daskseis.io.windows import REACH, InMemory, Recording, Run
 from daskseis.labels import step
 
 # Some of DASCore's readers use PyTables, which threads cannot share.
@@ -74,9 +76,9 @@ def from_dascore(
     ((1, 31, 400), 12.0)
     """
     dascore = optional("dascore", "fibre", "from_dascore")
-    projection = None if crs is None else maps.Projection(crs)
-    tables = continuous.by_role(shots, stations)
-    request = continuous.request(
+    projection = None if crs is None else projections.Projection(crs)
+    tables = shot_records.by_role(shots, stations)
+    request = shot_records.request(
         tables, columns, projection, record_length, t0, timezone, gaps, nonfinite, chunks
     )
     given = (
@@ -85,7 +87,7 @@ def from_dascore(
         else patch
     )
     if isinstance(given, list | tuple) and all(isinstance(each, str | os.PathLike) for each in given):
-        return from_files(finding.find(given, Options(continuous=True)), request)
+        return from_files(discovery.find(given, Options(continuous=True)), request)
     parts = []
     for number, each in enumerate(given, 1):
         if not isinstance(each, dascore.Patch):
@@ -279,8 +281,8 @@ def _contents(file: File) -> str:
 def _along_table(tables: list[Table], distance: np.ndarray) -> np.ndarray:
     """The channels' positions, between those of the rows; NaN beyond them."""
     table = tables[0]
-    key = next((key for key in ("distance", *continuous.STATION_KEYS) if key in table.columns), None)
-    at = continuous.places(table, "receiver")
+    key = next((key for key in ("distance", *shot_records.STATION_KEYS) if key in table.columns), None)
+    at = shot_records.places(table, "receiver")
     if len(tables) > 1 or key is None or at is None:
         raise DaskseisError(
             f"{listed(each.name for each in tables)}: a fibre takes one table, with the columns 'distance' "
@@ -370,4 +372,4 @@ def _survey(parts: list[_Part], request: Request, files: list[File], attrs: dict
     receivers = Receivers(
         placed + 1, positions[placed], [(slice(0, placed.size), recordings)], {"fibre_distance": distance}
     )
-    return continuous.survey_of(request, receivers, starts, t0 or 0, length, files, attrs | first.attrs)
+    return shot_records.survey_of(request, receivers, starts, t0 or 0, length, files, attrs | first.attrs)

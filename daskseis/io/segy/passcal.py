@@ -9,8 +9,8 @@ import numpy as np
 
 from daskseis.errors import DaskseisError
 from daskseis.io.access import read_at
-from daskseis.io.segy_doubts import look_like_integers
-from daskseis.io.segy_extent import HEADER, Layout, is_text, locate, number_at
+from daskseis.io.segy.trace_extent import HEADER, Layout, is_text, locate, number_at
+from daskseis.io.segy.validation import look_like_integers
 from daskseis.io.traces import Options
 
 _LONG_INTERVAL, _FORM, _START_MILLISECONDS, _LONG_COUNT = 201, 205, 207, 229

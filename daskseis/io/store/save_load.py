@@ -23,12 +23,12 @@ from dask.base import tokenize
 from daskseis import arguments, masks
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, notes
-from daskseis.io import layout
-from daskseis.io.layout import IDENTITY, JOB
-from daskseis.io.locations import Location
-from daskseis.io.locks import writer_lock
 from daskseis.io.outputs import check_output, finish, replacing
-from daskseis.io.replacement import move
+from daskseis.io.store import layout
+from daskseis.io.store.layout import IDENTITY, JOB
+from daskseis.io.store.locations import Location
+from daskseis.io.store.locks import writer_lock
+from daskseis.io.store.replacement import move
 
 NETCDF = (".nc", ".nc4", ".netcdf")
 _HDF5 = b"\x89HDF"
@@ -153,7 +153,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def open_stored(path: str | os.PathLike[str]) -> xr.Dataset:
     """The Dataset in a store, as it was written, with lazy values."""
-    from daskseis.io.finding import is_saved
+    from daskseis.io.discovery import is_saved
 
     where = Location.of(path)
     is_file = os.path.isfile(where)

@@ -11,15 +11,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from daskseis.errors import DaskseisError, warn
-from daskseis.io import access, formats, layout, passcal, radar, seg2, segy_layout
+from daskseis.io import access, formats, radar, seg2
 from daskseis.io.access import File, is_url, read_at
+from daskseis.io.segy import file_layout, passcal
+from daskseis.io.store import layout
 from daskseis.io.traces import Options, listed
 
 SUFFIXES = (".sgy", ".segy", ".su", ".sg2", ".seg2", ".dzt", ".dt1", ".rd3", ".rd7")
 CONTINUOUS = (*formats.NODAL, *formats.FIBRE)
 _OTHER_SUFFIXES = ".png .jpg .jpeg .pdf .xlsx .xls .docx .npy .db .nc .csv .txt"
 _KNOWN = "SEG-Y, SU or SEG-2"
-_FILE_HEADER = 3600 + segy_layout.TAPE_LABEL
+_FILE_HEADER = 3600 + file_layout.TAPE_LABEL
 
 
 class Found(NamedTuple):
@@ -169,7 +171,7 @@ def text_headers(paths: Any) -> Iterator[tuple[str, list[str]]]:
             elif kind in radar.KINDS:
                 yield name, radar.text_header(name, handle, kind)
             else:
-                text = segy_layout.text_header(handle) if kind == "SEG-Y" else ""
+                text = file_layout.text_header(handle) if kind == "SEG-Y" else ""
                 yield name, [text[at : at + 80] for at in range(0, len(text.rstrip("\0 ")), 80)]
 
 
@@ -198,11 +200,11 @@ def _kind(file: File, suffix: str, options: Options) -> tuple[str | None, bytes]
             return kind, head
         if passcal.byte_order(handle, size, options):
             return "PASSCAL", head
-        if segy_layout.su_orders(handle, size, options):
+        if file_layout.su_orders(handle, size, options):
             return "SU", head
     if seg2.byte_order(head):
         return "SEG-2", head
-    return "SEG-Y" if not formats.foreign(head) and segy_layout.is_segy(head, options) else None, head
+    return "SEG-Y" if not formats.foreign(head) and file_layout.is_segy(head, options) else None, head
 
 
 def _is_plain_text(head: bytes) -> bool:
@@ -216,11 +218,11 @@ def _why_not(file: File, head: bytes) -> str:
         return known
     with file.open() as handle:
         size = access.length(handle)
-    if size != 3200 and _is_plain_text(head) and b"\n" in head[:3200] and not segy_layout.is_ebcdic(head):
+    if size != 3200 and _is_plain_text(head) and b"\n" in head[:3200] and not file_layout.is_ebcdic(head):
         return f"is text, not {_KNOWN}. Tables and SPS files go in geometry= (or --geometry)."
     if not head.strip(b"\0"):
         return f"starts with {len(head)} zero bytes, where its headers should be. Copy it again."
-    if segy_layout.lacks_text(head, size):
+    if file_layout.lacks_text(head, size):
         return "is SEG-Y without its text header. Put 3,200 spaces before it."
     if size < 3600:
         return f"ends at byte {size}: it is cut short before trace 1 ends, or is not {_KNOWN}."

@@ -1,0 +1,1 @@
+"""Shot records cut from continuous.shot_records, by nodes or by fibre."""

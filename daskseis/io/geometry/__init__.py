@@ -1,0 +1,1 @@
+"""Station positions from outside the records: SPS files, tables, profiles and map projections."""

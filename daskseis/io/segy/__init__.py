@@ -1,0 +1,1 @@
+"""SEG-Y, SU and PASSCAL: reading, validating and writing."""
