@@ -19,7 +19,7 @@ from pygimli.physics import traveltime
 
 from benchmarks.harness import Row, best_times, cores, figure
 from benchmarks.published_picks import SETS
-from daskseis.refraction.tomography import first_arrival_tomography
+from daskseis.refraction.tomography.first_arrivals import first_arrival_tomography
 
 DATA = Path(__file__).parents[1] / ".." / "shared" / "data"
 

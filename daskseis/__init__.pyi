@@ -65,6 +65,7 @@ from .io import save as save
 from .io import write_geojson as write_geojson
 from .io import write_segy as write_segy
 from .refraction import dipping_refractors as dipping_refractors
+from .refraction import first_arrival_tomography as first_arrival_tomography
 from .refraction import first_breaks as first_breaks
 from .refraction import layer_thickness as layer_thickness
 from .refraction import read_first_breaks as read_first_breaks
@@ -74,7 +75,6 @@ from .refraction import refraction_statics as refraction_statics
 from .refraction import refractor_section as refractor_section
 from .refraction import refractors as refractors
 from .refraction import write_first_breaks as write_first_breaks
-from .refraction.tomography import first_arrival_tomography as first_arrival_tomography
 from .survey import as_survey as as_survey
 from .survey import from_arrays as from_arrays
 from .tomography import crs_stack as crs_stack

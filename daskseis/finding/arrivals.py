@@ -11,7 +11,7 @@ import xarray as xr
 from daskseis import geometry
 from daskseis.finding.traces import Traces, some_shots
 from daskseis.kernels import signals
-from daskseis.refraction import picking
+from daskseis.refraction.picking import picker
 from daskseis.refraction.tables import break_coordinates
 from daskseis.survey import sampling
 
@@ -34,7 +34,7 @@ class Arrival:
     @classmethod
     def of(cls, survey: xr.DataArray) -> Arrival | None:
         """None where the picks do not run out from the shots, as when the first thing recorded is an echo."""
-        breaks = picking.pick(survey).compute().assign_coords(break_coordinates(survey))
+        breaks = picker.pick(survey).compute().assign_coords(break_coordinates(survey))
         time, distance = breaks["picked"].values, geometry.distance(survey).values
         if (picked := np.isfinite(time)).sum() < _FEWEST_PICKS:
             return None

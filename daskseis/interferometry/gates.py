@@ -14,7 +14,7 @@ from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.interferometry.kernels import correlation
 from daskseis.labels import step
-from daskseis.refraction import picking
+from daskseis.refraction.picking import picker
 from daskseis.survey import DIMS, from_arrays, sampling, standard
 
 GATES = ("direct", "direct+coda", "coda")
@@ -55,7 +55,7 @@ def first_arrivals(
             samples.reshape(-1, width, samples.shape[-1]), dt=dt, t0=t0, source_x=0, receiver_x=receiver_x
         )
         records = standard(records.assign_coords(live=(DIMS[:2], live.values.reshape(-1, width))))
-    picks = picking.pick(records, velocity_range, zero_phase)
+    picks = picker.pick(records, velocity_range, zero_phase)
     times = (picks["picked"] + picks["trigger_error"]).data.reshape(live.shape)
     coords = {name: c for name, c in survey.coords.variables.items() if "time" not in c.dims}
     return xr.DataArray(

@@ -11,10 +11,10 @@ from matplotlib.collections import LineCollection
 
 from daskseis.errors import DaskseisError
 from daskseis.plot import canvas
-from daskseis.refraction.arrivals import STATUSES
-from daskseis.refraction.branches import branches_of, surface_spread
 from daskseis.refraction.breaks import breaks_of
 from daskseis.refraction.breaks import first_breaks as pick
+from daskseis.refraction.layers.branches import branches_of, surface_spread
+from daskseis.refraction.picking.shot_arrival import STATUSES
 from daskseis.refraction.tables import break_coordinates, standard_breaks
 from daskseis.survey import standard
 

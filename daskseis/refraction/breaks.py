@@ -10,9 +10,10 @@ from daskseis import geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.refraction import picking, shots
-from daskseis.refraction.branches import branches_from, branches_of, columns
-from daskseis.refraction.delays import Layout
+from daskseis.refraction.delay_times import Layout
+from daskseis.refraction.layers import branch_analysis
+from daskseis.refraction.layers.branches import branches_from, branches_of, columns
+from daskseis.refraction.picking import picker
 from daskseis.refraction.tables import TRACES, break_coordinates, pick_table, standard_breaks, unpack
 from daskseis.survey import standard
 
@@ -86,13 +87,13 @@ def first_breaks(
                 zero_phase is None and "zero_phase" in branches and not blocks.is_lazy(branches["zero_phase"])
             )
             zero_phase = bool(branches["zero_phase"].any()) if told else zero_phase
-        picking.check_history(records, "first_breaks")
-        picks = picking.pick(records, velocity_range, zero_phase).assign_coords(break_coordinates(records))
+        picker.check_history(records, "first_breaks")
+        picks = picker.pick(records, velocity_range, zero_phase).assign_coords(break_coordinates(records))
         if not blocks.is_lazy(records) and (said := trigger_report(picks)):
             warn(said)
     if branches is not None:
         branches = branches_of(picks, branches, "first_breaks")
-    elif picking.on_the_surface(picks):
+    elif picker.on_the_surface(picks):
         branches = branches_from(picks, records, velocity_range=velocity_range)
     return with_predictions(picks, branches)
 
@@ -140,7 +141,7 @@ def with_predictions(picks: xr.Dataset, branches: xr.Dataset | None) -> xr.Datas
 def _predictions(offset: np.ndarray, *lines: np.ndarray) -> np.ndarray:
     table = np.full((*offset.shape, len(_FIELDS)), np.nan)
     for shot, rows in enumerate(table):
-        at_the_shot = shots.at_the_shot(offset[shot])
+        at_the_shot = branch_analysis.at_the_shot(offset[shot])
         rows[at_the_shot, :3] = 0
         for side in (0, 1):
             beside = ((2 * side - 1) * offset[shot] > 0) & ~at_the_shot
@@ -166,7 +167,7 @@ def _predict(
         # A branch reaches as far as its neighbours' traces, and in the gap the earlier of the two holds.
         # Nothing says how far a head wave reaches back if the wave before it was not seen.
         before, after = farthest[:layer], nearest[layer + 1 :]
-        reaches = shots.within(offset, (nearest[layer], farthest[layer]))
+        reaches = branch_analysis.within(offset, (nearest[layer], farthest[layer]))
         if layer == 0 or found[layer - 1]:
             reaches |= (offset < nearest[layer]) & (offset > before[-1:].max(initial=0))
         reaches |= (offset > farthest[layer]) & (offset < np.fmin.reduce(after, initial=np.inf))
@@ -188,7 +189,7 @@ def breaks_of(survey: xr.DataArray, breaks: xr.Dataset, purpose: str) -> xr.Data
     They are matched by position, since a file of picks numbers its shots and geophones in its own way.
     """
     breaks = pick_table(breaks, purpose).compute()
-    sources, receivers = picking.stations(survey)
+    sources, receivers = picker.stations(survey)
     layout = Layout(sources.values, receivers.values, surface=True)
     coords, best = break_coordinates(survey), None
     has_pick = breaks["picked"].notnull().values

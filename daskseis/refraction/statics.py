@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.labels import step
-from daskseis.refraction import picking
 from daskseis.refraction.breaks import breaks_of
-from daskseis.refraction.delays import DEVIATION, Delays, Layout, fit_delays, hinges
+from daskseis.refraction.delay_times import DEVIATION, Delays, Layout, fit_delays, hinges
+from daskseis.refraction.picking import picker
 from daskseis.refraction.tables import TRACES, break_coordinates
 from daskseis.survey import standard
 
@@ -33,14 +33,14 @@ _LABELS = {
     "receiver_thickness": ("thickness of cover under the receiver", "m"),
     "source_delay": ("source delay time", "s"),
     "receiver_delay": ("receiver delay time", "s"),
-    "trigger_error": picking.FIELDS["trigger_error"],
+    "trigger_error": picker.FIELDS["trigger_error"],
     "residual": ("pick less fit", "s"),
     "misfit": ("robust RMS of the residuals", "s"),
     "refractor_velocity": ("velocity at the top of the refractor", "m/s"),
     "far_velocity": ("apparent velocity at the longest offsets", "m/s"),
     "top_velocity": ("velocity of the cover", "m/s"),
     "replacement_velocity": ("replacement velocity", "m/s"),
-    "zero_phase": picking.FIELDS["zero_phase"],
+    "zero_phase": picker.FIELDS["zero_phase"],
 }
 
 
@@ -117,15 +117,15 @@ def refraction_statics(
     layout = _layout(survey)
     upholes = _upholes(survey, uphole)
     if breaks is None:
-        picking.check_history(survey, "refraction_statics")
-        breaks = picking.pick(survey, velocity_range, zero_phase).compute()
+        picker.check_history(survey, "refraction_statics")
+        breaks = picker.pick(survey, velocity_range, zero_phase).compute()
     else:
         breaks = breaks_of(survey, breaks, "refraction_statics")
     time, error = (breaks[name].transpose(*TRACES).values for name in ("picked", "error"))
     picked = np.isfinite(time + error) & (layout.distance > 0)
     _require_picks(layout, picked)
     periods = breaks["period"].values
-    period = np.nanmedian(periods) if np.isfinite(periods).any() else picking.period_of(error[picked])
+    period = np.nanmedian(periods) if np.isfinite(periods).any() else picker.period_of(error[picked])
     cover = _Cover.fit(layout, picked, time, error, float(period), top, upholes)
     replacement = replacement or cover.refractor
 
@@ -177,12 +177,12 @@ def refraction_statics(
 
 def _layout(survey: xr.DataArray) -> Layout:
     geometry.require_positions(survey, "refraction_statics")
-    source, receiver = (end.values for end in picking.stations(survey))
+    source, receiver = (end.values for end in picker.stations(survey))
     layout = Layout(source, receiver, surface=True)
     live = survey["live"].values
     if live.sum(axis=1).max() < 2 or not layout.distance[live].any():
         raise DaskseisError("refraction_statics needs shot records, but this is a section, with one offset.")
-    if not picking.on_the_surface(survey):
+    if not picker.on_the_surface(survey):
         raise DaskseisError("refraction_statics needs a surface spread, but the receivers are down a hole.")
     if np.ptp(source[live.any(axis=1), :2], axis=0).max() < layout.spacing:
         raise DaskseisError(

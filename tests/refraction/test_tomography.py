@@ -8,7 +8,7 @@ import xarray as xr
 import daskseis as ds
 from benchmarks.published_picks import SETS, as_breaks
 from daskseis.plot.first_arrivals import first_arrival_misfit, tomogram, tomogram_summary
-from daskseis.refraction.tomography import first_arrival_tomography
+from daskseis.refraction.tomography.first_arrivals import first_arrival_tomography
 from daskseis.traveltimes import prepare_model, travel_times
 from daskseis.velocity_models import join_models
 from tests.beamforming.cases import wavelet

@@ -81,9 +81,9 @@ def command(files: SurveyFiles, job: Job, **given: Any) -> None:
     from daskseis.errors import DaskseisError
     from daskseis.plot import refraction_report
     from daskseis.refraction import breaks as steps
-    from daskseis.refraction import picking
-    from daskseis.refraction.branches import branches_from, layer_choice, standard_branches
-    from daskseis.refraction.exchange import read_upholes
+    from daskseis.refraction.layers.branches import branches_from, layer_choice, standard_branches
+    from daskseis.refraction.pick_files import read_upholes
+    from daskseis.refraction.picking import picker
 
     if job.out.suffix.lower() not in (".zarr", ".nc"):
         raise DaskseisError(f"--out must end in .zarr or .nc, not {job.out.name}. The tables go beside it.")
@@ -96,7 +96,7 @@ def command(files: SurveyFiles, job: Job, **given: Any) -> None:
         raise DaskseisError(f"{outside} would be written over. Choose another --out, or rename the picks.")
 
     picks = _picks(survey, outside, job, given)
-    surface = picking.on_the_surface(picks)
+    surface = picker.on_the_surface(picks)
     found = (
         branches_from(picks, None if outside else survey, layers, ranges, given["velocity_range"])
         if surface
@@ -155,15 +155,16 @@ def _open(files: SurveyFiles, given: dict[str, Any]) -> tuple[xr.DataArray | Non
 
 
 def _picks(survey: Any, outside: Path | None, job: Job, given: dict[str, Any]) -> xr.Dataset:
-    from daskseis.refraction import picking, read_first_breaks
+    from daskseis.refraction import read_first_breaks
     from daskseis.refraction.breaks import breaks_of
+    from daskseis.refraction.picking import picker
     from daskseis.refraction.tables import break_coordinates, pick_table
 
     if outside:
         read = read_first_breaks(outside)
         return pick_table(read, "--picks") if survey is None else breaks_of(survey, read, "--picks")
-    picking.check_history(survey, "daskseis refraction")
-    picks = picking.pick(survey, given["velocity_range"], given["zero_phase"])
+    picker.check_history(survey, "daskseis refraction")
+    picks = picker.pick(survey, given["velocity_range"], given["zero_phase"])
     if job.dry_run:
         job.write(picks)
     return picks.compute().assign_coords(break_coordinates(survey)).assign_attrs(survey.attrs)
@@ -239,7 +240,7 @@ def _print(table: pd.DataFrame) -> None:
 def _section(breaks: xr.Dataset, layers: int | None, top_velocity: float | None, path: Path) -> xr.Dataset:
     from daskseis.errors import DaskseisError, DaskseisWarning
     from daskseis.io.tables import write_csv
-    from daskseis.refraction.section import MISFITS, refractor_section
+    from daskseis.refraction.layers.section import MISFITS, refractor_section
 
     with warnings.catch_warnings(action="ignore", category=DaskseisWarning):
         section = refractor_section(breaks, layers=layers, top_velocity=top_velocity)
@@ -283,7 +284,7 @@ def _statics(survey: xr.DataArray, breaks: xr.Dataset, given: dict[str, Any], pa
 def _tomography(breaks: xr.Dataset, given: dict[str, Any], paths: dict[str, Path]) -> xr.Dataset:
     from daskseis.io.store.save_load import save
     from daskseis.plot import canvas, first_arrivals
-    from daskseis.refraction.tomography import first_arrival_tomography
+    from daskseis.refraction.tomography.first_arrivals import first_arrival_tomography
 
     model = first_arrival_tomography(breaks, cell=given["cell"], smoothing=given["smoothing"])
     save(model, paths[".tomography.nc"])

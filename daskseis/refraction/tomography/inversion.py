@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from daskseis.refraction.tomography_layout import Gather, Layout
+from daskseis.refraction.tomography.mesh import Gather, Layout
 
 _LAYERING = 1 / 3
 """Under a surface spread a vertical change costs this share of a sideways one, since ground is layered."""

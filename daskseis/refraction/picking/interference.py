@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from daskseis.refraction.gathers import SILENCE, Gather
+from daskseis.refraction.picking.gathers import SILENCE, Gather
 
 # Power grids, and the railways of central Europe, in hertz; and the harmonics that they are rich in.
 _MAINS = (50, 60, 50 / 3)

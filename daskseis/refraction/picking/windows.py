@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from daskseis.kernels.signals import parabolic_peak
-from daskseis.refraction.gathers import SILENCE, Gather, cut
+from daskseis.refraction.picking.gathers import SILENCE, Gather, cut
 
 STEPS = 32
 """Samples of a window in one period."""

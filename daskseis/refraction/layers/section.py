@@ -13,12 +13,18 @@ from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.refraction.branches import branch_coordinates, layer_count
-from daskseis.refraction.delays import DEVIATION
-from daskseis.refraction.faint import FEWEST
-from daskseis.refraction.layers import NUDGE, check_top_velocity, optional_velocity, strip_layers, typical
-from daskseis.refraction.segments import robust_weights
-from daskseis.refraction.shots import MOST_LAYERS
+from daskseis.refraction.delay_times import DEVIATION
+from daskseis.refraction.layers.branch_analysis import MOST_LAYERS
+from daskseis.refraction.layers.branches import branch_coordinates, layer_count
+from daskseis.refraction.layers.segments import robust_weights
+from daskseis.refraction.layers.thickness import (
+    NUDGE,
+    check_top_velocity,
+    optional_velocity,
+    strip_layers,
+    typical,
+)
+from daskseis.refraction.picking.slant_stack import FEWEST
 from daskseis.refraction.tables import TRACES, pick_table, standard_breaks, unpack
 
 _FIELDS = {

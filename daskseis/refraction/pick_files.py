@@ -16,9 +16,9 @@ from daskseis.io.geometry import delimited
 from daskseis.io.outputs import replacing
 from daskseis.io.tables import write_csv
 from daskseis.labels import step
-from daskseis.refraction import picking
-from daskseis.refraction.branches import branches_from
 from daskseis.refraction.breaks import with_predictions
+from daskseis.refraction.layers.branches import branches_from
+from daskseis.refraction.picking import picker
 from daskseis.refraction.tables import TRACES, break_coordinates, pick_table, standard_breaks
 from daskseis.survey import RECEIVER, SOURCE
 
@@ -125,7 +125,7 @@ def read_first_breaks(path: str | os.PathLike[str]) -> xr.Dataset:
     distance, time = np.abs(picks["offset"].values), picks["picked"].values
     if (speed := np.median(distance[time > 0] / time[time > 0])) < _SLOWEST:
         warn(f"{name}: the picks travel at about {speed:.3g} m/s. Give seconds, or a header 'time (ms)'.")
-    return with_predictions(picks, branches_from(picks, None) if picking.on_the_surface(picks) else None)
+    return with_predictions(picks, branches_from(picks, None) if picker.on_the_surface(picks) else None)
 
 
 def read_upholes(path: str | os.PathLike[str]) -> xr.DataArray:
@@ -284,10 +284,10 @@ def _on_a_grid(path: str, table: pd.DataFrame) -> xr.Dataset:
             raise DaskseisError(f"{path}, line {moved.idxmax()} puts {which} in a second place. Give it one.")
     grid = table.groupby(list(TRACES)).mean().to_xarray()
     located = grid[[*SOURCE, *RECEIVER]].assign({name: grid[name].max("receiver") for name in SOURCE})
-    rest = [name for name in (*_TIMES, "zero_phase") if name in grid and name in picking.FIELDS]
+    rest = [name for name in (*_TIMES, "zero_phase") if name in grid and name in picker.FIELDS]
     result = xr.Dataset(
         {name: grid[name].variable for name in rest}, break_coordinates(located.set_coords(located))
     )
     for name in rest:
-        result[name].attrs = dict(zip(("long_name", "units"), picking.FIELDS[name], strict=True))
+        result[name].attrs = dict(zip(("long_name", "units"), picker.FIELDS[name], strict=True))
     return result

@@ -12,9 +12,8 @@ from daskseis import arguments
 from daskseis.graphs import blocks
 from daskseis.kernels.signals import analytic
 from daskseis.labels import step
-from daskseis.refraction import following, picking, shots
-from daskseis.refraction.arrivals import prepare
-from daskseis.refraction.branches import (
+from daskseis.refraction.layers import branch_analysis
+from daskseis.refraction.layers.branches import (
     DIMS,
     branch_coordinates,
     branches_of,
@@ -23,8 +22,10 @@ from daskseis.refraction.branches import (
     shot_coordinates,
     surface_spread,
 )
-from daskseis.refraction.faint import FEWEST
-from daskseis.refraction.gathers import Gather, cut
+from daskseis.refraction.picking import picker, tracking
+from daskseis.refraction.picking.gathers import Gather, cut
+from daskseis.refraction.picking.shot_arrival import prepare
+from daskseis.refraction.picking.slant_stack import FEWEST
 from daskseis.survey import sampling, usable
 
 
@@ -82,14 +83,14 @@ def refraction_scan(
         survey,
         survey["live"],
         offset,
-        picking.positions(survey),
+        picker.positions(survey),
         xr.Variable("velocity", velocity * dt),
         xr.Variable("intercept", intercept / dt),
         name="refraction_scan",
         sizes={"side": 2},
         t0=t0,
         dt=dt,
-        slowness=picking.slowness_range(survey, None),
+        slowness=picker.slowness_range(survey, None),
         span=(0.0, np.inf) if offsets is None else offset_ranges([offsets])[0],
         measure=measure,
     )
@@ -121,8 +122,8 @@ def _scan(
     ):
         used, whole = prepare(record, alive, place, **options)
         for side in (0, 1):
-            distance = ((2 * side - 1) * signed * ~shots.at_the_shot(signed))[used]
-            inside = (distance > 0) & shots.within(distance, span)
+            distance = ((2 * side - 1) * signed * ~branch_analysis.at_the_shot(signed))[used]
+            inside = (distance > 0) & branch_analysis.within(distance, span)
             if whole is None or inside.sum() < FEWEST:
                 continue
             gather = whole[inside]
@@ -138,11 +139,11 @@ def _scan(
 
 def _onsets(gather: Gather) -> tuple[int, np.ndarray]:
     """The step and the onset function of the octave that shows the first arrival best."""
-    if paths := following.follow(gather):
-        period = following.earliest(gather, paths).period
-        for stride, band in following.octaves(gather.samples):
-            if stride * following.CYCLE == period:
-                return stride, np.maximum(following.onsets(following.rises(band)), 0)
+    if paths := tracking.follow(gather):
+        period = tracking.earliest(gather, paths).period
+        for stride, band in tracking.octaves(gather.samples):
+            if stride * tracking.CYCLE == period:
+                return stride, np.maximum(tracking.onsets(tracking.rises(band)), 0)
     return 1, np.zeros_like(gather.samples)
 
 
@@ -200,7 +201,11 @@ def _beams(
     for shot, side, layer in np.argwhere(np.isfinite(velocity)):
         at = shot, side, layer
         distance = offset[shot] * (2 * side - 1)
-        used = live[shot] & samples[shot].any(axis=1) & shots.within(distance, (nearest[at], farthest[at]))
+        used = (
+            live[shot]
+            & samples[shot].any(axis=1)
+            & branch_analysis.within(distance, (nearest[at], farthest[at]))
+        )
         if used.any():
             index = distance[used, np.newaxis] / (velocity[at] * dt) + np.arange(samples.shape[-1])
             inside = (index >= 0) & (index <= samples.shape[-1] - 1)

@@ -16,9 +16,9 @@ import numpy as np
 from scipy import ndimage, signal
 
 from daskseis.kernels.signals import dominant_period
-from daskseis.refraction.gathers import SILENCE, Gather
-from daskseis.refraction.interference import with_the_air_wave
 from daskseis.refraction.kernels.paths import best_path
+from daskseis.refraction.picking.gathers import SILENCE, Gather
+from daskseis.refraction.picking.interference import with_the_air_wave
 
 CYCLE = 8
 """Samples in the central period of an octave."""

@@ -12,8 +12,8 @@ from daskseis import arguments
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.refraction.branches import DIMS, STATUSES, columns, standard_branches
-from daskseis.refraction.delays import DEVIATION
+from daskseis.refraction.delay_times import DEVIATION
+from daskseis.refraction.layers.branches import DIMS, STATUSES, columns, standard_branches
 from daskseis.refraction.tables import unpack
 
 _STATUSES = (*STATUSES, "no top velocity", "no base", "inconsistent")

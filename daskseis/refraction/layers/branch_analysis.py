@@ -8,12 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from daskseis.refraction import segments
-from daskseis.refraction.faint import DETECTED, FEWEST, strongest_line
-from daskseis.refraction.gathers import SILENCE, Gather
-from daskseis.refraction.measuring import Branch, Fit, along_picks, branch_of
-from daskseis.refraction.steering import strongest_beam
-from daskseis.refraction.windows import first_period
+from daskseis.refraction.layers import segments
+from daskseis.refraction.layers.beam_fit import strongest_beam
+from daskseis.refraction.layers.branch_fit import Branch, Fit, along_picks, branch_of
+from daskseis.refraction.picking.gathers import SILENCE, Gather
+from daskseis.refraction.picking.slant_stack import DETECTED, FEWEST, strongest_line
+from daskseis.refraction.picking.windows import first_period
 
 MOST_LAYERS = 4
 Range = tuple[float, float] | None

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from daskseis.refraction.delays import DEVIATION
-from daskseis.refraction.faint import FEWEST
+from daskseis.refraction.delay_times import DEVIATION
+from daskseis.refraction.picking.slant_stack import FEWEST
 
 # Two branches are two layers only if their velocities differ by this factor.
 _CONTRAST = 5 / 4

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskseis.refraction import following, interference
-from daskseis.refraction.faint import FEWEST, faint_lead
-from daskseis.refraction.gathers import NEIGHBOURS, Gather
-from daskseis.refraction.timing import Timing, time_arrival
-from daskseis.refraction.windows import first_period
+from daskseis.refraction.picking import interference, tracking
+from daskseis.refraction.picking.gathers import NEIGHBOURS, Gather
+from daskseis.refraction.picking.slant_stack import FEWEST, faint_lead
+from daskseis.refraction.picking.timing import Timing, time_arrival
+from daskseis.refraction.picking.windows import first_period
 
 STATUSES = (
     "ok",
@@ -70,12 +70,12 @@ def prepare(
 
 def find_arrival(gather: Gather, side: np.ndarray | None) -> Arrival | None:
     """The first arrival, unless the record is too short. On the surface, traces have a `side` of the shot."""
-    if not (paths := following.follow(gather)):
+    if not (paths := tracking.follow(gather)):
         return None
     # A coarse octave shows an arrival most surely, but only one near its period shows where it starts.
-    period = _period(gather, following.earliest(gather, paths))
+    period = _period(gather, tracking.earliest(gather, paths))
     gather, in_air = interference.without_air_wave(gather, period)
-    path = following.earliest(gather, following.follow(gather, period) or paths)
+    path = tracking.earliest(gather, tracking.follow(gather, period) or paths)
     guide, period = path.time, _period(gather, path)
     times = time_arrival(gather, guide, period)
     seen = _seen(gather, times, period)
@@ -98,9 +98,9 @@ def find_arrival(gather: Gather, side: np.ndarray | None) -> Arrival | None:
     )
 
 
-def _period(gather: Gather, path: following.Path) -> float:
+def _period(gather: Gather, path: tracking.Path) -> float:
     """Of the traces on which `path` is clear, or the clearest few."""
-    least = min(following.CLEAR, np.quantile(path.rise, 3 / 4))
+    least = min(tracking.CLEAR, np.quantile(path.rise, 3 / 4))
     rows = np.flatnonzero(path.rise >= least)
     rows = rows[:: -(-rows.size // 32)]
     return first_period(gather[rows], path.time[rows], path.period)

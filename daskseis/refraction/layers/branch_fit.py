@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from daskseis.refraction.segments import fit_straight
+from daskseis.refraction.layers.segments import fit_straight
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from daskseis.refraction.gathers import SILENCE, Gather
 from daskseis.refraction.kernels.paths import best_path
-from daskseis.refraction.windows import (
+from daskseis.refraction.picking.gathers import SILENCE, Gather
+from daskseis.refraction.picking.windows import (
     INDEX,
     NOW,
     SLOWEST,

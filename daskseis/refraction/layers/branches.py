@@ -14,10 +14,11 @@ from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.refraction import picking, shots
-from daskseis.refraction.arrivals import prepare
-from daskseis.refraction.faint import FEWEST
-from daskseis.refraction.gathers import Gather
+from daskseis.refraction.layers import branch_analysis
+from daskseis.refraction.picking import picker
+from daskseis.refraction.picking.gathers import Gather
+from daskseis.refraction.picking.shot_arrival import prepare
+from daskseis.refraction.picking.slant_stack import FEWEST
 from daskseis.refraction.tables import TRACES, break_coordinates, pick_table, unpack
 from daskseis.survey import SOURCE, sampling, standard, usable
 
@@ -106,10 +107,10 @@ def refractors(
     if isinstance(survey, xr.Dataset):
         return branches_from(pick_table(survey, "refractors"), None, layers, ranges, velocity_range)
     survey, _ = surface_spread(survey, "refractors")
-    picking.check_history(survey, "refractors")
+    picker.check_history(survey, "refractors")
     if (after := int((survey["time"].values > 0).sum())) < 32:
         raise DaskseisError(f"refractors needs 32 samples after the shot, but there are {after}. Keep more.")
-    picks = picking.pick(survey, velocity_range, zero_phase).assign_coords(break_coordinates(survey))
+    picks = picker.pick(survey, velocity_range, zero_phase).assign_coords(break_coordinates(survey))
     return branches_from(picks, survey, layers, ranges, velocity_range)
 
 
@@ -117,13 +118,13 @@ def branches_from(
     picks: xr.Dataset,
     survey: xr.DataArray | None,
     layers: int | None = None,
-    ranges: Sequence[shots.Range] | None = None,
+    ranges: Sequence[branch_analysis.Range] | None = None,
     velocity_range: Any = None,
 ) -> xr.Dataset:
     """The branches of picks that have coordinates. With the standard `survey`, noisy ones are beamed."""
-    if not picking.on_the_surface(picks):
+    if not picker.on_the_surface(picks):
         raise _not_on_the_surface("refractors")
-    count = len(ranges) if ranges else layers or shots.MOST_LAYERS
+    count = len(ranges) if ranges else layers or branch_analysis.MOST_LAYERS
     blank = picks["picked"] * np.nan
     found = {name: picks.get(name, blank) for name in _PICKED}
     found["later"] = picks["status"] == "later phase"
@@ -135,7 +136,7 @@ def branches_from(
     options: dict[str, Any] = {
         "t0": 0.0,
         "dt": 1.0,
-        "slowness": picking.slowness_range(picks, velocity_range),
+        "slowness": picker.slowness_range(picks, velocity_range),
     }
     if survey is not None:
         options["t0"], options["dt"] = sampling(survey)
@@ -143,7 +144,7 @@ def branches_from(
         if blocks.is_lazy(survey) and blocks.is_lazy(blank) and survey.data.numblocks[0] > 1:
             # The samples are read again once all picks are in, instead of being held until then.
             samples = samples.copy(data=bind(survey.data, blank.data, seed=blank.data.name))
-        inputs += [samples, survey["live"].variable, picking.positions(survey)]
+        inputs += [samples, survey["live"].variable, picker.positions(survey)]
     table = blocks.map_blocks(
         _find_branches,
         (*DIMS, "field"),
@@ -151,7 +152,7 @@ def branches_from(
         name="refractors",
         dtype=np.float64,
         sizes={"side": 2, "layer": count, "field": len(_FIELDS)},
-        chunks=None if survey is None else {"shot": picking.shot_chunks(survey)},
+        chunks=None if survey is None else {"shot": picker.shot_chunks(survey)},
         layers=layers,
         ranges=ranges,
         **options,
@@ -173,7 +174,7 @@ def _find_branches(*inputs: np.ndarray, t0: float, dt: float, slowness: Any, **o
         picked = np.isfinite(picks["picked"])
         period = picks["period"][0]
         if np.isnan(period) and picked.any():
-            period = picking.period_of(error[picked])
+            period = picker.period_of(error[picked])
         time = np.where(picked, picks["picked"], picks["guide"] - trigger)
         # A guide is good to about a quarter of a period.
         weight = 1 / ((np.where(picked, error, period / 4) / period) ** 2 + 1 / 64)
@@ -189,7 +190,7 @@ def _find_branches(*inputs: np.ndarray, t0: float, dt: float, slowness: Any, **o
             used, gather = prepare(samples, live, record[2], t0 - trigger, dt, slowness)
             return gather and gather[np.argsort(used)[np.searchsorted(np.sort(used), order)]]
 
-        whole = shots.Side(
+        whole = branch_analysis.Side(
             offset=np.abs(offset[order]),
             time=time[order] / dt,
             weight=weight[order],
@@ -202,8 +203,8 @@ def _find_branches(*inputs: np.ndarray, t0: float, dt: float, slowness: Any, **o
             zero_phase=bool(picks["zero_phase"][0]),
             fastest=slowness[0] / dt / 2,  # Shooting up a dip, a branch looks faster than its rock.
         )
-        beside = offset[order] * ~shots.at_the_shot(offset[order])
-        sides = (shots.analyse(whole[side * beside > 0], **options) for side in (-1, 1))
+        beside = offset[order] * ~branch_analysis.at_the_shot(offset[order])
+        sides = (branch_analysis.analyse(whole[side * beside > 0], **options) for side in (-1, 1))
         table.append([[_row(branch, dt) for branch in side] for side in sides])
     return np.array(table, np.float64)
 
@@ -220,11 +221,11 @@ def _same_top(table: np.ndarray) -> np.ndarray:
         if velocity[side][0] > 3 / 2 * np.median(velocity[both, 0]):
             if np.isnan(velocity[side][1]):
                 table[side][1] = table[side][0]
-            table[side][0] = _row(shots.Branch("not seen"), 1)
+            table[side][0] = _row(branch_analysis.Branch("not seen"), 1)
     return table
 
 
-def _row(branch: shots.Branch, dt: float) -> list[float]:
+def _row(branch: branch_analysis.Branch, dt: float) -> list[float]:
     velocity = 1 / (branch.slowness * dt) if branch.slowness else np.nan
     return [
         velocity,
@@ -240,7 +241,7 @@ def _row(branch: shots.Branch, dt: float) -> list[float]:
     ]
 
 
-def layer_choice(layers: Any, offsets: Any) -> tuple[int | None, tuple[shots.Range, ...] | None]:
+def layer_choice(layers: Any, offsets: Any) -> tuple[int | None, tuple[branch_analysis.Range, ...] | None]:
     """The arguments `layers` and `offsets`, checked."""
     ranges = None if offsets is None else offset_ranges(offsets)
     layers = None if layers is None else layer_count(layers)
@@ -256,7 +257,7 @@ def layer_count(layers: Any) -> int:
     return int(layers)
 
 
-def offset_ranges(offsets: Any) -> tuple[shots.Range, ...]:
+def offset_ranges(offsets: Any) -> tuple[branch_analysis.Range, ...]:
     """The argument `offsets`, checked."""
     example = "one (nearest, farthest) pair in metres for each layer, such as [(0, 10), (10, 60)]"
     try:
@@ -275,7 +276,7 @@ def surface_spread(survey: xr.DataArray, purpose: str) -> tuple[xr.DataArray, xr
     offset = break_coordinates(survey)["offset"]
     if not offset.values[survey["live"].values].any():
         raise DaskseisError(f"{purpose} needs shot records, but every offset is zero. Check the geometry.")
-    if not picking.on_the_surface(survey):
+    if not picker.on_the_surface(survey):
         raise _not_on_the_surface(purpose)
     return survey, offset
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse, spatial, stats
 from scipy.sparse import csgraph
 
-from daskseis.refraction.arrivals import OK, STATUSES
-from daskseis.refraction.delays import DEVIATION, Delays, Layout, fit_delays, hinges
-from daskseis.refraction.faint import FEWEST
+from daskseis.refraction.delay_times import DEVIATION, Delays, Layout, fit_delays, hinges
+from daskseis.refraction.picking.shot_arrival import OK, STATUSES
+from daskseis.refraction.picking.slant_stack import FEWEST
 
 # However clear a wavelet is, where it starts, or has its middle, is open by about this share of its period.
 _ONSET_ERROR, _MIDDLE_ERROR = 1 / 12, 1 / 32

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal, special
 
-from daskseis.refraction.following import CYCLE
-from daskseis.refraction.gathers import SILENCE, Gather
 from daskseis.refraction.kernels.moveout_lines import slant_sums
-from daskseis.refraction.windows import first_period
+from daskseis.refraction.picking.gathers import SILENCE, Gather
+from daskseis.refraction.picking.tracking import CYCLE
+from daskseis.refraction.picking.windows import first_period
 
 DETECTED = 6
 """A beam this many standard deviations high is an arrival: noise reaches about 5 in a search of this size."""

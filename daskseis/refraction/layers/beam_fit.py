@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft, ndimage, optimize, signal
 
-from daskseis.refraction.faint import FEWEST
-from daskseis.refraction.gathers import SILENCE, Gather
-from daskseis.refraction.measuring import Fit, line_errors
-from daskseis.refraction.segments import fit_straight
-from daskseis.refraction.windows import INDEX, LAGS, NOW, STEPS, Windows, between, tops
+from daskseis.refraction.layers.branch_fit import Fit, line_errors
+from daskseis.refraction.layers.segments import fit_straight
+from daskseis.refraction.picking.gathers import SILENCE, Gather
+from daskseis.refraction.picking.slant_stack import FEWEST
+from daskseis.refraction.picking.windows import INDEX, LAGS, NOW, STEPS, Windows, between, tops
 
 # A beam with less than this many times the power of its own noise may be noise.
 _FAINT = 5

@@ -14,9 +14,9 @@ import xarray as xr
 from daskseis import arguments, geometry
 from daskseis.errors import warn
 from daskseis.graphs import blocks
-from daskseis.refraction import consistency, timing
-from daskseis.refraction.arrivals import STATUSES, find_arrival, prepare
-from daskseis.refraction.delays import Layout
+from daskseis.refraction.delay_times import Layout
+from daskseis.refraction.picking import consistency, timing
+from daskseis.refraction.picking.shot_arrival import STATUSES, find_arrival, prepare
 from daskseis.refraction.tables import TRACES, unpack
 from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 

@@ -12,8 +12,8 @@ import xarray as xr
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, DaskseisWarning
 from daskseis.labels import attributes, step
-from daskseis.refraction.tomography_inversion import Inversion, mean_profile
-from daskseis.refraction.tomography_layout import Layout, Topography
+from daskseis.refraction.tomography.inversion import Inversion, mean_profile
+from daskseis.refraction.tomography.mesh import Layout, Topography
 from daskseis.surface import distinct
 from daskseis.survey import DIMS, RECEIVER, SOURCE
 

@@ -1,0 +1,1 @@
+"""Layered interpretation: travel-time branches, layer thicknesses and the delay-time section."""

@@ -1,0 +1,1 @@
+"""First-arrival tomography."""
