@@ -18,7 +18,7 @@ from dask.task_spec import Alias
 
 from daskseis.beamforming.frame import WEIGHT
 from daskseis.beamforming.tasks import GRID, Beam
-from daskseis.graphs import blocks, notes
+from daskseis.graphs import blocks, metadata
 from daskseis.graphs.streaming import Sum
 from daskseis.survey import DIMS, RECEIVER, SOURCE
 
@@ -102,7 +102,7 @@ def with_measure(result: Any, name: str, measure: Any) -> Any:
         aliases = {(name, *i): Alias((name, *i), (measure.name, *i)) for i in np.ndindex(measure.numblocks)}
         uses = {**graph.dependencies, name: {measure.name}}
         layers: dict[str, Any] = {**graph.layers, name: aliases}
-        del layers[notes.layer(Sum, name)]
+        del layers[metadata.layer(Sum, name)]
         graph = HighLevelGraph(layers, {key: uses[key] for key in layers})
         return array.copy(
             data=da.Array(graph, data.name, data.chunks, meta=np.empty((0,) * data.ndim, data.dtype))

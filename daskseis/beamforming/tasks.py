@@ -15,7 +15,7 @@ from daskseis.beamforming import measures
 from daskseis.beamforming.frame import Frame
 from daskseis.beamforming.steering import Steering
 from daskseis.errors import DaskseisError
-from daskseis.graphs import blocks, notes, streaming
+from daskseis.graphs import blocks, metadata, streaming
 from daskseis.survey import DIMS
 
 GRID = ("velocity", "x", "y", "z")
@@ -58,7 +58,9 @@ class Beam:
         """The measure, as a bare array with axes `dims`."""
         if self.shots != "keep":
             data = self._sum(self.dims, functools.partial(measures.finish, without=self._without))
-            return data if isinstance(data, np.ndarray) else notes.attach(data, replace(self, name=data.name))
+            return (
+                data if isinstance(data, np.ndarray) else metadata.attach(data, replace(self, name=data.name))
+            )
         cut, shots = self.cut(), getattr(self.samples, "chunks", [self.samples.shape[:1]])[0]
         shots = [self.samples.shape[0]] if max(shots) * _FOR_A_MACHINE < cut.shots else shots
         pieces = tuple(part for size in shots for part in blocks.even_chunks(size, cut.shots))
@@ -106,7 +108,7 @@ class Beam:
             sizes=sizes,
         )
 
-    def cut(self) -> streaming.Cut:
+    def cut(self) -> streaming.Partition:
         """Tiles that fit in memory, and tasks enough for as many cores as the job could use.
 
         They depend on the job and the block size alone, so that a job can be resumed on another cluster.
@@ -150,7 +152,7 @@ class Beam:
                 f"{count} velocities on {points:.3g} points make {format_bytes(4 * count * points)} "
                 f"in {tasks:.3g} tasks, more than Dask can hold. Use a coarser grid, or sweep it in parts."
             )
-        return streaming.Cut(
+        return streaming.Partition(
             tiles,
             shots=max(1, traces // receivers),
             receivers=min(traces, receivers) if self.shots == "coherent" else receivers,

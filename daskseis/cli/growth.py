@@ -15,7 +15,7 @@ from daskseis.cli.inputs import SurveyFiles
 from daskseis.cli.jobs import Job
 from daskseis.cluster import growing
 from daskseis.cluster.progress import look
-from daskseis.graphs import notes
+from daskseis.graphs import metadata
 from daskseis.io.store import save_load
 from daskseis.io.store.checkpoint import Checkpoint
 from daskseis.io.store.locations import Location
@@ -64,7 +64,7 @@ class Growth:
         checkpoint, record = Checkpoint.of(self.job.output.path), self._earlier
         if checkpoint.complete or self.job.dry_run or not record.get("files"):
             return []
-        now = notes.inputs(files.open())
+        now = metadata.inputs(files.open())
         same = all(now.get(path) == record["inputs"][path] for path in record["files"])
         return (
             [SurveyFiles(tuple(record["files"]), files.options)]
@@ -79,7 +79,9 @@ class Growth:
             self.job.output.display.say(f"{self.job.out} has all these shots and velocities already.")
             return self.job.write(None)
         grown, kept, record = plan
-        return self.job.write(grown, kept, record | {"line": self._line, "files": list(notes.inputs(survey))})
+        return self.job.write(
+            grown, kept, record | {"line": self._line, "files": list(metadata.inputs(survey))}
+        )
 
     def found(self, targets: pd.DataFrame, threshold: float) -> None:
         """Add the targets of the store as it now is to their history, and show both."""

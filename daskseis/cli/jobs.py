@@ -1,4 +1,4 @@
-"""Where a heavy command runs, and where its result goes."""
+"""Where a long-running command runs, and where its result goes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Job:
-    """One run of a heavy command. Inside the command, Dask computes wherever the options say.
+    """One run of a long-running command. Inside the command, Dask computes wherever the options say.
 
     `out` is a `Path`; or, for a URL, a `Location`, which has the same ``name``, ``suffix`` and ``exists``.
     """
@@ -31,14 +31,14 @@ class Job:
         self._stack = contextlib.ExitStack()
 
     @contextlib.contextmanager
-    def running(self, place: Place) -> Iterator[None]:
-        """Hold the output, and compute at `place`, until the command is done."""
+    def running(self, cluster: ClusterOptions) -> Iterator[None]:
+        """Hold the output, and compute on `cluster`, until the command is done."""
         from daskseis.cluster.outputs import Output
 
         self._output = output = Output(self.out, self.overwrite, command=True)
-        self._dashboard = place.dashboard
+        self._dashboard = cluster.dashboard
         output.check()
-        with contextlib.nullcontext() if self.dry_run else output, place.entered(output), self._stack:
+        with contextlib.nullcontext() if self.dry_run else output, cluster.entered(output), self._stack:
             yield
 
     @property
@@ -62,7 +62,7 @@ class Job:
         held = set(self.growth.get("files", ()))
         return {name for name in names if str(Location.of(name)) in held}
 
-    def beside(self, suffix: str) -> Path:
+    def sidecar(self, suffix: str) -> Path:
         """A file next to the output, such as NAME.png. Ask before computing: one that exists is refused.
 
         For an output at a URL it is in the current folder, and is copied there when the command ends.
@@ -118,7 +118,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Place:
+class ClusterOptions:
     """The options that say where to compute. With none, that is this machine's threads."""
 
     workers: int | None = None
@@ -179,7 +179,7 @@ class Place:
         from daskseis.cluster import connection
         from daskseis.cluster.dashboard import Page
         from daskseis.cluster.progress import Status
-        from daskseis.cluster.workers import Workers
+        from daskseis.cluster.workers import ClusterExecutor
 
         if self.workers:
             cluster = connection.local(self.workers, self.memory_limit, self.dashboard)
@@ -188,7 +188,7 @@ class Place:
             is_file = self.scheduler is None or name.endswith(".json") or os.path.isfile(name)
             cluster = connection.remote(name, is_file, (self.tls_ca_file, self.tls_cert, self.tls_key))
         client = stack.enter_context(cluster)
-        waiting = not Workers(client, {}).size  # This checks the versions, and installs the page.
+        waiting = not ClusterExecutor(client, {}).size  # This checks the versions, and installs the page.
         page = Page(client)
         if page.link:
             click.echo(f"Dashboard: {page.link}  (Dask's own: {client.dashboard_link})", err=True)
@@ -231,19 +231,19 @@ _OPTIONS = (
 )
 
 
-def placed(function: Callable[..., None]) -> Callable[..., None]:
-    """Add the options of a long job to a command, which receives `place`, `overwrite` and `dry_run`."""
+def cluster_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Add the options of a long job to a command, which receives `cluster`, `overwrite` and `dry_run`."""
 
     @functools.wraps(function)
     def command(**options: Any) -> None:
-        given = {each.name: options.pop(each.name) for each in fields(Place) if each.name != "watch"}
-        place = Place(**given, watch=options.get("watch"))
-        function(place=place, **options)
+        given = {each.name: options.pop(each.name) for each in fields(ClusterOptions) if each.name != "watch"}
+        cluster = ClusterOptions(**given, watch=options.get("watch"))
+        function(cluster=cluster, **options)
 
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), command)  # type: ignore[return-value]
 
 
-def heavy(function: Callable[..., None]) -> Callable[..., None]:
+def job_options(function: Callable[..., None]) -> Callable[..., None]:
     """Add ``--out`` and the options of a long job to a command, which receives them as ``job: Job``."""
 
     @click.option(
@@ -252,16 +252,16 @@ def heavy(function: Callable[..., None]) -> Callable[..., None]:
         type=click.Path(),
         help="Where the result goes; a Zarr store may be a URL. A job that was stopped resumes there.",
     )
-    @placed
+    @cluster_options
     @functools.wraps(function)
-    def command(out: str, overwrite: bool, dry_run: bool, place: Place, **others: Any) -> None:
+    def command(out: str, overwrite: bool, dry_run: bool, cluster: ClusterOptions, **others: Any) -> None:
         from daskseis.io.store.locations import Location
 
         where = Location.of(out)
         job = Job(
             where if where.remote else Path(where if "://" in out else out).expanduser(), overwrite, dry_run
         )
-        with job.running(place):
+        with job.running(cluster):
             function(job=job, **others)
 
     return command

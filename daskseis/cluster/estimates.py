@@ -15,11 +15,11 @@ from dask.utils import format_bytes, key_split
 
 from daskseis.cluster import formats
 from daskseis.cluster.graph import Graph, chunk_keys
-from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import duration
+from daskseis.cluster.scheduling import current_executor
 from daskseis.errors import DaskseisError
-from daskseis.graphs import notes
-from daskseis.graphs.streaming import Parcel, Sum
+from daskseis.graphs import metadata
+from daskseis.graphs.streaming import Sum, TaskPayload
 from daskseis.io.store.checkpoint import Block, output_blocks
 
 # Python with NumPy, Numba and Dask loaded; a kernel's working arrays, in sizes of its input and result.
@@ -90,15 +90,15 @@ def estimate(result: xr.DataArray | xr.Dataset) -> Estimate:
 
 def for_blocks(stored: xr.Dataset, wanted: list[Block]) -> Estimate:
     """`estimate` for some of the blocks, after checking that the workers see the inputs."""
-    place = current_place(notes.inputs(stored))
+    executor = current_executor(metadata.inputs(stored))
     counts: Counter[str] = Counter()
     timed: dict[str, tuple[float, int]] = {}
     if wanted:
-        graph = Graph(stored, wanted, [(plan, plan.tasks()) for plan in notes.find(stored, Sum)])
+        graph = Graph(stored, wanted, [(plan, plan.tasks()) for plan in metadata.find(stored, Sum)])
         counts.update(map(key_split, graph.seconds))
-        timed = place.call(_time_tasks, _Samples(graph, chunk_keys(stored, wanted[0])))
+        timed = executor.call(_time_tasks, _Samples(graph, chunk_keys(stored, wanted[0])))
     work = sum(count * timed[name][0] for name, count in counts.items() if name in timed)
-    workers, threads = max(place.size, 1), max(place.threads, 1)
+    workers, threads = max(executor.size, 1), max(executor.threads, 1)
     running = _WORKSPACE * max((size for _, size in timed.values()), default=0)
     return Estimate(
         nbytes=stored.nbytes,
@@ -129,7 +129,8 @@ class _Samples:
                 plan, tile = graph.terms[key]
                 loads = plan.parcels[key[-1]]()
                 task = Task(
-                    key, *plan.call(tile, key[-1], Parcel([replace(loads[0], pieces=loads[0].pieces[:1])]))
+                    key,
+                    *plan.call(tile, key[-1], TaskPayload([replace(loads[0], pieces=loads[0].pieces[:1])])),
                 )
                 first = loads[0].tables[-1][loads[0].pieces[0]].size
                 share = first / sum(load.tables[-1].size for load in loads) * plan.seconds[key[-1]]

@@ -14,13 +14,13 @@ import xarray as xr
 from dask.task_spec import Task, TaskRef
 from dask.utils import key_split
 
+from daskseis.cluster.executors import Executor, ResubmitError
 from daskseis.cluster.graph import Graph, chunk_keys
-from daskseis.cluster.places import Place, ResubmitError
-from daskseis.cluster.preview import Patch, Sketcher
+from daskseis.cluster.preview import Patch, PreviewBuilder
 from daskseis.cluster.progress import Tracker
-from daskseis.cluster.sums import Shelf
+from daskseis.cluster.sums import PartialSumStore
 from daskseis.errors import warn
-from daskseis.graphs import notes
+from daskseis.graphs import metadata
 from daskseis.graphs.streaming import Sum
 from daskseis.io.store.checkpoint import Block, Stage, store_block
 
@@ -31,22 +31,26 @@ _PAUSES = (0.2, 1, 4)
 _TIDY_EVERY = 10
 
 
-def _store(stage: Stage, block: Block, sketcher: Sketcher | None, *values: Any) -> Patch | None:
+def _store(stage: Stage, block: Block, preview_builder: PreviewBuilder | None, *values: Any) -> Patch | None:
     store_block(stage, block, values)
     named = {piece.variable: value for piece, value in zip(block.pieces, values, strict=True)}
-    return sketcher(named, block) if sketcher else None
+    return preview_builder(named, block) if preview_builder else None
 
 
 def execute(
-    stored: xr.Dataset, stage: Stage, place: Place, tracker: Tracker, tick: Callable[[], None]
+    stored: xr.Dataset, stage: Stage, executor: Executor, tracker: Tracker, tick: Callable[[], None]
 ) -> None:
     """Compute and store the blocks that the tracker has left. `tick` is called all the while."""
-    plans = notes.find(stored, Sum)
-    shelves = [Shelf(stage, number, plan, place.is_cluster) for number, plan in enumerate(plans)]
+    plans = metadata.find(stored, Sum)
+    sum_stores = [
+        PartialSumStore(stage, number, plan, executor.is_cluster) for number, plan in enumerate(plans)
+    ]
     pauses, best = iter(_PAUSES), tracker.kept()
     while tracker.left:
         try:
-            _attempt(stored, _wave(stored, tracker, place.memory), stage, shelves, place, tracker, tick)
+            _attempt(
+                stored, _wave(stored, tracker, executor.memory), stage, sum_stores, executor, tracker, tick
+            )
         except ResubmitError:
             pass
         except Exception as error:
@@ -61,7 +65,7 @@ def execute(
 def _wave(stored: xr.Dataset, tracker: Tracker, memory: float) -> list[Block]:
     """All the blocks that are left, unless they are sums over shared inputs, which Dask holds all at once."""
     left = list(tracker.left.values())
-    plans, graph = notes.find(stored, Sum), cast(Any, stored.__dask_graph__())
+    plans, graph = metadata.find(stored, Sum), cast(Any, stored.__dask_graph__())
     sums = any(key_split(name).endswith(("_sum", "virtual_sources")) for name in graph.layers)
     if all(plan.streams for plan in plans) if plans else not sums:
         return left
@@ -74,32 +78,34 @@ def _attempt(
     stored: xr.Dataset,
     wanted: list[Block],
     stage: Stage,
-    shelves: list[Shelf],
-    place: Place,
+    sum_stores: list[PartialSumStore],
+    executor: Executor,
     tracker: Tracker,
     tick: Callable[[], None],
 ) -> None:
-    graph = Graph(stored, wanted, [(shelf.plan, shelf.tasks()) for shelf in shelves])
+    graph = Graph(stored, wanted, [(sum_store.plan, sum_store.tasks()) for sum_store in sum_stores])
     name = f"store-0{uuid.uuid4().hex}"
     ends: dict[Any, Block] = {(name, block.number): block for block in wanted}
     graph.add(
         name,
         {
-            key: Task(key, _store, stage, block, tracker.sketcher, *map(TaskRef, chunk_keys(stored, block)))
+            key: Task(
+                key, _store, stage, block, tracker.preview_builder, *map(TaskRef, chunk_keys(stored, block))
+            )
             for key, block in ends.items()
         },
     )
     tracker.begin(graph, ends)
     is_all, tidied, count = len(wanted) == len(tracker.left), time.monotonic(), len(ends)
-    with contextlib.closing(place.run(graph, list(ends))) as news:
-        for finished, results in news:
+    with contextlib.closing(executor.run(graph, list(ends))) as progress_reports:
+        for finished, results in progress_reports:
             tracker.ran(finished)
             for key, patch in results.items():
                 tracker.stored(ends.pop(key), patch)
-            if shelves and is_all and 0 < len(ends) < count and time.monotonic() - tidied > _TIDY_EVERY:
+            if sum_stores and is_all and 0 < len(ends) < count and time.monotonic() - tidied > _TIDY_EVERY:
                 needed = list(graph.tiles(graph.behind(list(ends))))
-                for shelf in shelves:
-                    shelf.keep_only({tile for plan, tile in needed if plan is shelf.plan})
+                for sum_store in sum_stores:
+                    sum_store.keep_only({tile for plan, tile in needed if plan is sum_store.plan})
                 tidied, count = time.monotonic(), len(ends)
             tick()
 

@@ -25,7 +25,7 @@ from daskseis.beamforming.tasks import GRID, Beam
 from daskseis.cluster import formats
 from daskseis.cluster.outputs import OVERWRITE, Output
 from daskseis.errors import DaskseisError, warn
-from daskseis.graphs import notes
+from daskseis.graphs import metadata
 from daskseis.io.store import save_load
 from daskseis.io.store.checkpoint import Checkpoint
 
@@ -46,13 +46,13 @@ def plan(
     """
     if formats.of(output.path) != "zarr":
         raise DaskseisError(f"{output.name}: only a Zarr store can grow. End its name in .zarr.")
-    beams = notes.find(result, Beam) if isinstance(result, xr.DataArray | xr.Dataset) else []
+    beams = metadata.find(result, Beam) if isinstance(result, xr.DataArray | xr.Dataset) else []
     if len(beams) != 1:
         raise DaskseisError(
             "only a sweep can grow: one lazy result of beam_power, with shots='coherent' or 'incoherent'. "
             "For a survey in memory, use survey.chunk()."
         )
-    (beam,), inputs = beams, notes.inputs(result) | (reads or {})
+    (beam,), inputs = beams, metadata.inputs(result) | (reads or {})
     medium, batch = beam.medium, beam.steering.batch
     each = (
         [medium[{"velocity": n}] for n in range(medium.sizes["velocity"])]

@@ -11,7 +11,7 @@ from dask.base import tokenize
 from dask.utils import format_bytes
 
 import daskseis
-from daskseis.graphs import blocks, notes
+from daskseis.graphs import blocks, metadata
 from daskseis.io.store import save_load
 from daskseis.io.store.locations import Location
 
@@ -36,7 +36,7 @@ def describe(stored: xr.Dataset, history: str) -> dict[str, Any]:
         (name, each.dims, each.chunks, attributes(each.attrs), content(each))
         for name, each in sorted(stored.variables.items(), key=lambda item: str(item[0]))
     ]
-    inputs = notes.inputs(stored)
+    inputs = metadata.inputs(stored)
     token = tokenize(variables, attributes(stored.attrs), list(inputs.items()), daskseis.__version__)
     return {
         "id": hashlib.sha256(token.encode()).hexdigest()[:24],

@@ -16,8 +16,8 @@ import xarray as xr
 from daskseis import arguments, io
 from daskseis.cluster import estimates, formats, identity
 from daskseis.cluster.execution import NO_ROOM, execute
-from daskseis.cluster.places import current_place
 from daskseis.cluster.progress import Tracker
+from daskseis.cluster.scheduling import current_executor
 from daskseis.cluster.terminal import Display
 from daskseis.errors import DaskseisError, warn
 from daskseis.io.outputs import check_output
@@ -158,18 +158,18 @@ class Output:
         self._require_room(stored, checkpoint, resumed, missing)
         files = skeleton(stored)
         with self._explained(checkpoint), contextlib.closing(self.display):
-            place = current_place(record["inputs"]) if missing else None
+            executor = current_executor(record["inputs"]) if missing else None
             self._require_held()
             if not resumed:
                 checkpoint.create(record | {"beside": dict.fromkeys(self._beside)})
             self._open_side_files(checkpoint)
-            if place is not None:
+            if executor is not None:
                 stage = checkpoint.stage(stored, files)
-                place.require({str(stage.folder): None})
+                executor.require({str(stage.folder): None})
                 tracker = Tracker(self.path, checkpoint, stored, every, missing)
                 tracker.catch_up(files)
-                with self.display.following(tracker, place) as tick:
-                    execute(stored, stage, place, tracker, tick)
+                with self.display.following(tracker, executor) as tick:
+                    execute(stored, stage, executor, tracker, tick)
                 if changed := identity.changed(record["inputs"]):
                     raise DaskseisError(
                         f"{self.name} is left unfinished: its input {changed} has changed since. "

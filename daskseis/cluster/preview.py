@@ -31,7 +31,7 @@ class Patch:
 
 
 @dataclass(frozen=True)
-class Sketcher:
+class PreviewBuilder:
     """Makes a block's `Patch` where the block is, so that only the patch travels."""
 
     variable: str
@@ -39,7 +39,7 @@ class Sketcher:
     steps: tuple[int, int]
 
     @classmethod
-    def of(cls, stored: xr.Dataset) -> Sketcher | None:
+    def of(cls, stored: xr.Dataset) -> PreviewBuilder | None:
         """The sketcher for a result that has a lazy map on x and z."""
         maps = [
             str(name)
@@ -109,14 +109,16 @@ class Preview:
         self.arrays = arrays
 
     @classmethod
-    def empty(cls, stored: xr.Dataset, sketcher: Sketcher, blocks: int) -> Preview:
+    def empty(cls, stored: xr.Dataset, preview_builder: PreviewBuilder, blocks: int) -> Preview:
         """The preview before any block is finished."""
-        shape = [-(-stored.sizes[axis] // step) for axis, step in zip("xz", sketcher.steps, strict=True)]
+        shape = [
+            -(-stored.sizes[axis] // step) for axis, step in zip("xz", preview_builder.steps, strict=True)
+        ]
         return cls(
             {
                 "strongest": np.full(shape, np.nan),
                 "extent": np.array([stored[axis].values[end] for axis in "xz" for end in (0, -1)], float),
-                "name": np.array(sketcher.variable),
+                "name": np.array(preview_builder.variable),
                 "included": np.zeros(blocks, bool),
             }
         )

@@ -15,9 +15,9 @@ from typing import Any
 import xarray as xr
 
 from daskseis.cluster import formats
+from daskseis.cluster.executors import Executor
 from daskseis.cluster.graph import Graph
-from daskseis.cluster.places import Place
-from daskseis.cluster.preview import Patch, Preview, Sketcher
+from daskseis.cluster.preview import Patch, Preview, PreviewBuilder
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 from daskseis.io.store.checkpoint import Block, Checkpoint, read_json
@@ -150,16 +150,18 @@ class Tracker:
         self._units: Counter[Region] = Counter()
         done = len(every) - len(missing)
         self.status = Status(str(out), "running", len(every), done, 0, history=checkpoint.record["history"])
-        self.sketcher, self.preview = Sketcher.of(stored), None
-        if self.sketcher:
-            self.preview = saved_preview(checkpoint) or Preview.empty(stored, self.sketcher, len(every))
+        self.preview_builder, self.preview = PreviewBuilder.of(stored), None
+        if self.preview_builder:
+            self.preview = saved_preview(checkpoint) or Preview.empty(
+                stored, self.preview_builder, len(every)
+            )
 
     def catch_up(self, files: dict[str, Any]) -> None:
         """Draw the blocks that were finished in the last moments of a run that was killed."""
         for block in self._every:
             drawn = self.preview is None or self.preview.arrays["included"][block.number]
-            if self.sketcher and not drawn and block.number not in self.left:
-                self.stored(block, self.sketcher(self._checkpoint.read(block, files), block))
+            if self.preview_builder and not drawn and block.number not in self.left:
+                self.stored(block, self.preview_builder(self._checkpoint.read(block, files), block))
 
     def begin(self, graph: Graph, ends: dict[Any, Block]) -> None:
         """Follow these tasks, which end in storing these blocks."""
@@ -167,7 +169,7 @@ class Tracker:
         self._work, self._share = sum(graph.seconds.values()) + graph.saved, len(ends)
         self._later = len(self.left) - len(ends)
         self._longest_gap = max(self._longest_gap, *graph.seconds.values())
-        if self.sketcher is None:
+        if self.preview_builder is None:
             return
         # Where on the map each task works: the terms of a sum on the map's own grid, or else the blocks.
         sizes = [self._stored.sizes[axis] for axis in "xz"]
@@ -181,8 +183,8 @@ class Tracker:
                 self._units[region] += len(plan.seconds)
         places = {key: tiles.get((plan.name, tile)) for key, (plan, tile) in graph.terms.items()}
         if not plans:
-            places = {key: self.sketcher.region(block) for key, block in ends.items()}
-            self._units.update(filter(None, map(self.sketcher.region, self._every)))
+            places = {key: self.preview_builder.region(block) for key, block in ends.items()}
+            self._units.update(filter(None, map(self.preview_builder.region, self._every)))
         self._regions = {key: region for key, region in places.items() if region}
 
     def ran(self, keys: list[Any]) -> None:
@@ -218,13 +220,13 @@ class Tracker:
             if count < self._units[region]
         ]
 
-    def update(self, place: Place, dashboard: str | None, end: str | None = None) -> bool:
+    def update(self, executor: Executor, dashboard: str | None, end: str | None = None) -> bool:
         """Renew `status` and save it, if that is due or the job is at its `end`. Says whether it did."""
         now = time.monotonic()
         if now - self._saved < _HEARTBEAT and not end:
             return False
         self._saved, state, note = now, end or "running", ""
-        if not (end or place.threads):
+        if not (end or executor.threads):
             state, note, self._moved = "waiting", "Waiting for workers to join the cluster.", now
         elif not end and now - self._moved > max(_STALL, 4 * self._longest_gap):
             state, note = "stalled", f"No task has ended for {duration(now - self._moved)}."
@@ -247,9 +249,9 @@ class Tracker:
             elapsed=self._earlier + now - self._start,
             time_left=(1 - fraction) * (now - then) / (fraction - before) if moving else None,
             rate=(self._tasks - tasks) / (now - then) if moving else None,
-            threads=place.threads,
-            workers=place.workers(),
-            lost=place.lost,
+            threads=executor.threads,
+            workers=executor.workers(),
+            lost=executor.lost,
             dashboard=dashboard,
             targets=self.preview.targets() if self.preview and self._changed else self.status.targets,
         )

@@ -19,7 +19,7 @@ import numpy as np
 
 from daskseis.errors import DaskseisError
 from daskseis.graphs import folding
-from daskseis.graphs.streaming import Parcel, Sum
+from daskseis.graphs.streaming import Sum, TaskPayload
 from daskseis.io.store.checkpoint import Stage
 from daskseis.io.store.locations import Location
 
@@ -29,8 +29,8 @@ _WORTH_SAVING, _BYTES_PER_SECOND = 10, 4e6
 _IN_THE_GRAPH = 2**22
 
 
-class Shelf:
-    """The `Keeper` of one streamed sum of a job."""
+class PartialSumStore:
+    """The `Checkpointer` of one streamed sum of a job."""
 
     def __init__(self, stage: Stage, number: int, plan: Sum, send: bool) -> None:
         self.stage, self.folder = stage, stage.folder / "sums" / str(number)
@@ -117,4 +117,4 @@ def _loads(file: Location, digest: bytes) -> Any:
     data = file.read()
     if data is None or hashlib.sha256(data).digest() != digest:
         raise DaskseisError(f"{file} cannot be seen from a worker, or was changed while the job ran.")
-    return Parcel(data)()
+    return TaskPayload(data)()

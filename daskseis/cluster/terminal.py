@@ -35,17 +35,17 @@ class Display:
         """For a sweep that grows, more for the page: its targets, and the last whole map."""
 
     @contextlib.contextmanager
-    def following(self, tracker: Tracker, place: Any) -> Iterator[Callable[[], None]]:
+    def following(self, tracker: Tracker, executor: Any) -> Iterator[Callable[[], None]]:
         """Give a function that shows a running job anew when that is due."""
-        if self.page is None and place.is_cluster:
+        if self.page is None and executor.is_cluster:
             from daskseis.cluster.dashboard import Page
 
-            self.page = Page(place.client)
+            self.page = Page(executor.client)
             if self.page.link and not self._announced:
                 self.say(f"Dashboard: {self.page.link}")
 
         def tick(end: str | None = None) -> None:
-            if tracker.update(place, self.page and self.page.link, end):
+            if tracker.update(executor, self.page and self.page.link, end):
                 self.show(tracker.status)
                 self.post(tracker.status, tracker.preview, tiles=[] if end else tracker.partial_tiles())
 

@@ -18,8 +18,8 @@ from distributed.comm import CommClosedError
 
 import daskseis
 from daskseis.cluster import dashboard
+from daskseis.cluster.executors import Executor, Progress, ResubmitError, drain, memory_here
 from daskseis.cluster.graph import Graph
-from daskseis.cluster.places import News, Place, ResubmitError, drain, memory_here
 from daskseis.errors import DaskseisError, warn
 from daskseis.kernels import allocator
 
@@ -31,7 +31,7 @@ _PER_SECOND = 1e-10
 _AGAIN = "What is finished is kept: run the job again to resume."
 
 
-class Workers(Place):
+class ClusterExecutor(Executor):
     """A distributed Client. Each worker is checked as it joins, and left out if it is not fit for the job."""
 
     is_cluster = True
@@ -76,7 +76,7 @@ class Workers(Place):
                 function, *arguments, workers=fit or None, pure=False, priority=1
             ).result()
 
-    def run(self, graph: Graph, wanted: list[Any]) -> Generator[News]:
+    def run(self, graph: Graph, wanted: list[Any]) -> Generator[Progress]:
         events: queue.SimpleQueue[Any] = queue.SimpleQueue()
         futures: dict[Any, Any] = {}
         with _explained(), dashboard.following(self.client, events.put) as turns:

@@ -16,7 +16,7 @@ from daskseis.finding.choices import Asked, Choices, rounded
 from daskseis.finding.kernels import dips
 from daskseis.finding.preparing import Prepared
 from daskseis.finding.traces import some_shots
-from daskseis.graphs import blocks, notes
+from daskseis.graphs import blocks, metadata
 from daskseis.kernels.simd import LANES
 
 _CELLS_PER_WAVELENGTH = 8
@@ -69,7 +69,7 @@ class Sweep:
             fine[name] = axis[0] + step * np.arange(-margin, count + margin)
             kept[name] = slice(margin, margin + count, every)
         scan = beam_power(records.chunk(), velocity=self.velocity, **fine, **self.beam)
-        (beam,) = (each for each in notes.find(scan, tasks.Beam) if each.name == scan.data.name)
+        (beam,) = (each for each in metadata.find(scan, tasks.Beam) if each.name == scan.data.name)
         sums = beam.sums(np.arange(records.sizes["shot"]), np.arange(self.velocity.size))
         power = blocks.map_blocks(
             _power,

@@ -16,7 +16,7 @@ import dask.system
 import numpy as np
 from dask.base import tokenize
 
-from daskseis.graphs import blocks, notes
+from daskseis.graphs import blocks, metadata
 
 DIMS = ("shot", "receiver", "time")
 
@@ -28,7 +28,9 @@ def lazy_samples(
     samples = _mapped(_read, chunks, lengths, "read_traces", token, np.float32)
     samples = samples.rechunk(lengths)
     samples = _Samples(samples.dask, samples.name, samples.chunks, meta=samples._meta)
-    return notes.attach(samples, notes.Inputs({file.path: [file.size, file.modified] for file in files}))
+    return metadata.attach(
+        samples, metadata.Inputs({file.path: [file.size, file.modified] for file in files})
+    )
 
 
 class _Samples(da.Array):

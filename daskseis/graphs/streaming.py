@@ -24,8 +24,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
-from daskseis.graphs import blocks, folding, notes
-from daskseis.graphs.recipes import Recipe, Recipes
+from daskseis.graphs import blocks, folding, metadata
+from daskseis.graphs.subgraphs import Subgraph, Subgraphs
 
 Arrays = tuple[np.ndarray, ...]
 # A survey and sums of so few blocks are both held instead, so that the traces are conditioned once.
@@ -36,7 +36,7 @@ _LONGEST_CHUNK = 120
 
 
 @dataclass(frozen=True)
-class Cut:
+class Partition:
     """How the work is divided: one call of the kernel takes at most `shots` by `receivers` traces."""
 
     tiles: Mapping[Any, Any]
@@ -51,7 +51,7 @@ class Cut:
 
 
 @dataclass(frozen=True)
-class Load:
+class ShotBatch:
     """Traces that are read together, with their tables."""
 
     samples: Any
@@ -60,24 +60,24 @@ class Load:
     pieces: list[tuple[slice, slice]]
 
 
-class Parcel:
+class TaskPayload:
     """One task's loads. It travels as bytes, so that a scheduler passes it on without looking inside."""
 
-    def __init__(self, loads: list[Load] | bytes) -> None:
+    def __init__(self, loads: list[ShotBatch] | bytes) -> None:
         self._loads = loads
 
     def packed(self) -> bytes:
         """The loads, pickled."""
         return self._loads if isinstance(self._loads, bytes) else cloudpickle.dumps(self._loads)
 
-    def __call__(self) -> list[Load]:
+    def __call__(self) -> list[ShotBatch]:
         return pickle.loads(self._loads) if isinstance(self._loads, bytes) else self._loads
 
     def __reduce__(self) -> Any:
-        return Parcel, (self.packed(),)
+        return TaskPayload, (self.packed(),)
 
 
-class Keeper(Protocol):
+class Checkpointer(Protocol):
     """What saves partial sums as they are made. A tile's sum of a run of terms is ``(tile, run)``."""
 
     def saved(self, tile: int, run: range) -> Callable[[], Arrays] | None:
@@ -94,7 +94,7 @@ class Sum:
     name: str
     kernel: Callable[..., Arrays]
     finish: Callable[..., np.ndarray]
-    parcels: Sequence[Callable[[], list[Load]]]
+    parcels: Sequence[Callable[[], list[ShotBatch]]]
     needs: list[list[Any]]
     """For each parcel, the keys of other tasks that it takes."""
     tiles: list[tuple[tuple[int, ...], list[Any]]]
@@ -117,20 +117,22 @@ class Sum:
         term = _Term(self.kernel, source or self.parcels[parcel], keys)
         return (term, *map(TaskRef, keys), *self.tiles[tile][1])
 
-    def tasks(self, keeper: Keeper | None = None) -> dict[Any, Any]:
+    def tasks(self, checkpointer: Checkpointer | None = None) -> dict[Any, Any]:
         """The layer of the graph."""
         tasks = dict(self.constants)
 
         def total(tile: int, line: list[range]) -> Any:
             run = line[0]
-            if keeper and (saved := keeper.saved(tile, run)):
+            if checkpointer and (saved := checkpointer.saved(tile, run)):
                 return saved
             if len(run) == 1:
                 key, (function, *arguments) = self.term(tile, run.start), self.call(tile, run.start)
             else:
                 key, function = (f"{self.name}-part", tile, run.start, run.stop), _add
                 arguments = [total(tile, [each, *line]) for each in folding.branches(run)]
-            tasks[key] = Task(key, keeper.wrap(tile, line, function) if keeper else function, *arguments)
+            tasks[key] = Task(
+                key, checkpointer.wrap(tile, line, function) if checkpointer else function, *arguments
+            )
             return TaskRef(key)
 
         for tile, (index, _) in enumerate(self.tiles):
@@ -142,7 +144,7 @@ class Sum:
 @dataclass(frozen=True)
 class _Term:
     kernel: Callable[..., Arrays]
-    parcel: Callable[[], list[Load]]
+    parcel: Callable[[], list[ShotBatch]]
     keys: list[Any]
 
     def __call__(self, *arguments: Any) -> Arrays:
@@ -188,7 +190,7 @@ def streamed_sum(
     grid: Sequence[xr.Variable],
     *,
     dims: Sequence[Any],
-    cut: Cut,
+    cut: Partition,
     finish: Callable[..., np.ndarray],
     name: str,
     sizes: Mapping[Any, int] | None = None,
@@ -207,7 +209,7 @@ def streamed_sum(
         whole = _rechunk(samples, samples.chunks[0], cut)
         traces = math.prod(whole.chunksize[:2])
         small = traces * whole.shape[2] * whole.itemsize <= 2 * _FEW_BLOCKS * blocks.block_bytes()
-        recipes = Recipes.of(whole) if small and traces * cut.trace_seconds <= _LONGEST_CHUNK else None
+        recipes = Subgraphs.of(whole) if small and traces * cut.trace_seconds <= _LONGEST_CHUNK else None
         samples = whole if recipes else samples
     if lazy and not recipes:
         given = [sum(samples.chunks[0][n] for n in each) for each in _joined(samples.chunks[0], cut.shots)]
@@ -225,7 +227,7 @@ def streamed_sum(
         label,
         kernel,
         finish,
-        [Parcel(run) for run in runs],
+        [TaskPayload(run) for run in runs],
         needs,
         tiles,
         seconds,
@@ -244,7 +246,7 @@ def streamed_sum(
     result = da.Array(HighLevelGraph(layers, uses), label, tuple(chunks.values()), meta=meta)
     if not lazy:
         return blocks.compute_here(result)
-    return notes.attach(notes.attach(result, plan), notes.Inputs(notes.inputs(samples)))
+    return metadata.attach(metadata.attach(result, plan), metadata.Inputs(metadata.inputs(samples)))
 
 
 def _lengths(size: int, chunks: Any) -> tuple[int, ...]:
@@ -272,7 +274,7 @@ def _joined(lengths: Sequence[int], most: int) -> list[list[int]]:
     return grouped(sum(lengths) / len(grouped(most)))
 
 
-def _read(recipes: list[Recipe], shots: int, given: dict[Any, Any]) -> np.ndarray:
+def _read(recipes: list[Subgraph], shots: int, given: dict[Any, Any]) -> np.ndarray:
     """Chunks that follow each other, each let go before the next is made."""
     chunk = recipes[0](given)
     if len(recipes) == 1:
@@ -284,14 +286,14 @@ def _read(recipes: list[Recipe], shots: int, given: dict[Any, Any]) -> np.ndarra
     return samples
 
 
-def _rechunk(samples: Any, shots: tuple[int, ...], cut: Cut) -> Any:
+def _rechunk(samples: Any, shots: tuple[int, ...], cut: Partition) -> Any:
     whole = cut.receivers >= samples.shape[1]
     return samples.rechunk((shots, -1 if whole else samples.chunks[1], -1), method="tasks")
 
 
 def _runs(
-    samples: Any, tables: Arrays, recipes: Recipes | None, cut: Cut
-) -> tuple[list[list[Load]], list[float]]:
+    samples: Any, tables: Arrays, recipes: Subgraphs | None, cut: Partition
+) -> tuple[list[list[ShotBatch]], list[float]]:
     """The loads of each task, and its seconds."""
     lazy = isinstance(samples, da.Array)
     limits = (cut.shots, cut.receivers)
@@ -301,7 +303,7 @@ def _runs(
     # Chunks that other tasks make must all be in memory when this one starts.
     held = samples.shape[2] * samples.itemsize / blocks.block_bytes() if lazy and not recipes else 0
     most = 1 / max(cut.trace_seconds / cut.task_seconds, held)
-    runs: list[list[Load]] = []
+    runs: list[list[ShotBatch]] = []
     traces: list[int] = []
     for (i, shots), (j, receivers) in itertools.product(*(enumerate(blocks.slices(n)) for n in lengths)):
         shape = int(shots.stop - shots.start), int(receivers.stop - receivers.start)
@@ -315,7 +317,7 @@ def _runs(
             made = functools.partial(_read, [recipes.chunks[n, j, 0] for n in groups[i]], shape[0])
         parts = (blocks.slices(blocks.even_chunks(*each)) for each in zip(shape, limits, strict=True))
         own = tuple(_part(table, (shots, receivers)) for table in tables)
-        runs[-1].append(Load(made, own, list(itertools.product(next(parts), next(parts)))))
+        runs[-1].append(ShotBatch(made, own, list(itertools.product(next(parts), next(parts)))))
         traces[-1] += math.prod(shape)
     return runs, [count * cut.trace_seconds for count in traces]
 

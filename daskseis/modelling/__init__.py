@@ -12,11 +12,7 @@ Examples
 
 from daskseis.modelling.analytic import diffractions, direct_wave, ground_roll, head_waves, reflection
 from daskseis.modelling.bodies import add_box, add_dyke, add_layer, add_lens, add_polygon
-from daskseis.modelling.finite_differences import acoustic, elastic
-from daskseis.modelling.layout import acquisition
-from daskseis.modelling.models import gradient, layers, uniform
-from daskseis.modelling.random_media import add_von_karman
-from daskseis.modelling.spoilers import (
+from daskseis.modelling.field_effects import (
     add_gain_errors,
     add_gaps,
     add_noise,
@@ -24,6 +20,10 @@ from daskseis.modelling.spoilers import (
     add_position_errors,
     add_statics,
 )
+from daskseis.modelling.finite_differences import acoustic, elastic
+from daskseis.modelling.layout import acquisition
+from daskseis.modelling.models import gradient, layers, uniform
+from daskseis.modelling.random_media import add_von_karman
 from daskseis.modelling.wavelets import damped_sine, minimum_phase, ricker
 
 __all__ = [

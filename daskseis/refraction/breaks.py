@@ -10,7 +10,7 @@ from daskseis import geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
-from daskseis.refraction.delay_times import Layout
+from daskseis.refraction.delay_times import StationLayout
 from daskseis.refraction.layers import branch_analysis
 from daskseis.refraction.layers.branches import branches_from, branches_of, columns
 from daskseis.refraction.picking import picker
@@ -158,7 +158,7 @@ def _predict(
     velocity_error: np.ndarray,
     misfit: np.ndarray,
     period: np.ndarray,
-    sound: np.ndarray,
+    valid: np.ndarray,
 ) -> np.ndarray:
     """One side's rows of the table."""
     rows = np.full((offset.size, len(_FIELDS)), np.nan)
@@ -177,7 +177,7 @@ def _predict(
         )
         error = np.sqrt(tilt**2 + np.fmax(misfit[layer], period[layer] / 20) ** 2)
         first = reaches & ~(rows[:, 0] <= time)
-        rows[first] = np.transpose(np.broadcast_arrays(time, error, layer, velocity[layer], sound[layer]))[
+        rows[first] = np.transpose(np.broadcast_arrays(time, error, layer, velocity[layer], valid[layer]))[
             first
         ]
     return rows
@@ -190,7 +190,7 @@ def breaks_of(survey: xr.DataArray, breaks: xr.Dataset, purpose: str) -> xr.Data
     """
     breaks = pick_table(breaks, purpose).compute()
     sources, receivers = picker.stations(survey)
-    layout = Layout(sources.values, receivers.values, surface=True)
+    layout = StationLayout(sources.values, receivers.values, surface=True)
     coords, best = break_coordinates(survey), None
     has_pick = breaks["picked"].notnull().values
 

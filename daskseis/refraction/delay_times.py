@@ -16,7 +16,7 @@ _CAUCHY = 2.385
 
 
 @dataclass(frozen=True)
-class Layout:
+class StationLayout:
     """Where the shots (shot, axis) and their receivers (shot, receiver, axis) are."""
 
     source: np.ndarray
@@ -91,7 +91,7 @@ class Delays:
     weight: np.ndarray
     normal: sparse.csr_array
 
-    def at(self, layout: Layout) -> np.ndarray:
+    def at(self, layout: StationLayout) -> np.ndarray:
         """(shot, receiver): the sum of each trace's two delays."""
         return self.shot[:, np.newaxis] + self.station[layout.station]
 
@@ -113,7 +113,7 @@ def _one_each(index: np.ndarray, columns: int) -> sparse.csr_array:
 
 
 def fit_delays(
-    layout: Layout,
+    layout: StationLayout,
     used: np.ndarray,
     time: np.ndarray,
     error: np.ndarray,
@@ -123,7 +123,7 @@ def fit_delays(
 ) -> Delays:
     """Fit the `used` ones of (shot, receiver) times; `basis` has a row of functions of distance for each.
 
-    Two weak beliefs settle what picks leave open, each good to a quarter of a `period`: neighbouring stations
+    Two weak priors settle what picks leave open, each good to a quarter of a `period`: neighbouring stations
     have one delay, and on the surface a shot has that of the stations beside it, less its `head_start`.
     """
     shots, stations = len(layout.source), len(layout.stations)
@@ -143,31 +143,33 @@ def fit_delays(
     near = np.minimum(near, stations - 1)
     steps = of_station[np.arange(stations).repeat(near.shape[1])] - of_station[near.ravel()]
     to_shots, _, apart = layout.beside
-    beliefs = sparse.vstack([steps, of_shot - to_shots @ of_station], format="csr")
-    slack = (
+    priors = sparse.vstack([steps, of_shot - to_shots @ of_station], format="csr")
+    prior_deviation = (
         period
         / 4
         * np.r_[2 * gap.ravel() / layout.spacing, 1 + apart if layout.surface else np.full(shots, 100)]
     )
-    believed = np.r_[np.zeros(steps.shape[0]), np.broadcast_to(-head_start, shots)]
+    prior_mean = np.r_[np.zeros(steps.shape[0]), np.broadcast_to(-head_start, shots)]
 
     time, error, distance = time[used], error[used], layout.distance[used]
     bands = np.array_split(np.argsort(distance, kind="stable"), int(np.clip(time.size // 24, 1, 24)))
-    weight, trust = 1 / (error**2 + (period / 8) ** 2), 1 / slack**2
+    weight, prior_weight = 1 / (error**2 + (period / 8) ** 2), 1 / prior_deviation**2
     scatter, model = np.empty(time.size), None
     for _ in range(6):
-        normal = design.T @ (design * weight[:, np.newaxis]) + beliefs.T @ (beliefs * trust[:, np.newaxis])
+        normal = design.T @ (design * weight[:, np.newaxis]) + priors.T @ (
+            priors * prior_weight[:, np.newaxis]
+        )
         normal = (normal + unknowns / (1000 * (period + np.abs(time).max())) ** 2).tocsr()
-        model = _solve(normal, design.T @ (weight * time) + beliefs.T @ (trust * believed), model)
+        model = _solve(normal, design.T @ (weight * time) + priors.T @ (prior_weight * prior_mean), model)
         residual = time - design @ model
         for band in bands:
             scatter[band] = DEVIATION * np.median(np.abs(residual[band]))
         weight = 1 / (scatter**2 + error**2 + (residual / _CAUCHY) ** 2)
-        trust = 1 / (slack**2 + (believed - beliefs @ model) ** 2)
+        prior_weight = 1 / (prior_deviation**2 + (prior_mean - priors @ model) ** 2)
     shot_delay, station_delay, curve = np.split(model, [shots, shots + stations])  # type: ignore[arg-type]
     return Delays(shot_delay, station_delay, curve / size, scatter, weight, normal)
 
 
-def hinges(distance: np.ndarray, knots: np.ndarray) -> np.ndarray:
+def linear_spline_basis(distance: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """(..., knot): a basis of curves that are straight between knots."""
     return np.maximum(distance[..., np.newaxis] - knots, 0)

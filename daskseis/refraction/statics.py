@@ -13,7 +13,7 @@ from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, warn
 from daskseis.labels import step
 from daskseis.refraction.breaks import breaks_of
-from daskseis.refraction.delay_times import DEVIATION, Delays, Layout, fit_delays, hinges
+from daskseis.refraction.delay_times import DEVIATION, Delays, StationLayout, fit_delays, linear_spline_basis
 from daskseis.refraction.picking import picker
 from daskseis.refraction.tables import TRACES, break_coordinates
 from daskseis.survey import standard
@@ -175,10 +175,10 @@ def refraction_statics(
     return xr.Dataset(variables, break_coordinates(survey), attrs)
 
 
-def _layout(survey: xr.DataArray) -> Layout:
+def _layout(survey: xr.DataArray) -> StationLayout:
     geometry.require_positions(survey, "refraction_statics")
     source, receiver = (end.values for end in picker.stations(survey))
-    layout = Layout(source, receiver, surface=True)
+    layout = StationLayout(source, receiver, surface=True)
     live = survey["live"].values
     if live.sum(axis=1).max() < 2 or not layout.distance[live].any():
         raise DaskseisError("refraction_statics needs shot records, but this is a section, with one offset.")
@@ -210,7 +210,7 @@ def _upholes(survey: xr.DataArray, uphole: ArrayLike | None) -> np.ndarray:
     return times
 
 
-def _require_picks(layout: Layout, used: np.ndarray) -> None:
+def _require_picks(layout: StationLayout, used: np.ndarray) -> None:
     shots = used.sum(axis=1) >= 3
     if used.sum() < _FEWEST or shots.sum() < 2 or not np.ptp(layout.distance[used]):
         raise DaskseisError(
@@ -244,7 +244,7 @@ class _Cover:
     @classmethod
     def fit(
         cls,
-        layout: Layout,
+        layout: StationLayout,
         picked: np.ndarray,
         time: np.ndarray,
         error: np.ndarray,
@@ -256,7 +256,7 @@ class _Cover:
         distance, to_shots = layout.distance, layout.beside[0]
         burial = np.nan_to_num(np.maximum(layout.source[:, 2] - to_shots @ layout.stations[:, 2], 0))
         level = np.linalg.norm((layout.receiver - layout.source[:, np.newaxis])[..., :2], axis=-1)
-        used, way, head_start = (
+        used, path_length, head_start = (
             picked & (distance >= np.quantile(distance[picked], 1 / 4)),
             distance,
             0 * burial,
@@ -264,18 +264,29 @@ class _Cover:
         for turn in range(4):
             _require_picks(layout, used)
             # A steady gradient bends the curve by the cube of distance, and a deeper layer at one place.
-            knots = np.quantile(way[used], [1 / 2, 3 / 4] if turn and used.sum() > 16 * _FEWEST else [])
+            knots = np.quantile(
+                path_length[used], [1 / 2, 3 / 4] if turn and used.sum() > 16 * _FEWEST else []
+            )
 
-            def basis(way: np.ndarray, knots: np.ndarray = knots) -> np.ndarray:
-                return np.concatenate([way[..., np.newaxis] ** np.array([1, 3]), hinges(way, knots)], axis=-1)
+            def basis(path_length: np.ndarray, knots: np.ndarray = knots) -> np.ndarray:
+                return np.concatenate(
+                    [
+                        path_length[..., np.newaxis] ** np.array([1, 3]),
+                        linear_spline_basis(path_length, knots),
+                    ],
+                    axis=-1,
+                )
 
-            delays = fit_delays(layout, used, time, error, basis(way[used]), period, head_start)
+            delays = fit_delays(layout, used, time, error, basis(path_length[used]), period, head_start)
             if not delays.curve[0] > 0:
                 raise DaskseisError(
                     "refraction_statics found first breaks that do not get later with distance. "
                     "Check the geometry."
                 )
-            refractor, residual = 1 / delays.curve[0], time - delays.at(layout) - basis(way) @ delays.curve
+            refractor, residual = (
+                1 / delays.curve[0],
+                time - delays.at(layout) - basis(path_length) @ delays.curve,
+            )
             fitted = used
             crossover = _crossover(distance[picked], residual[picked], period)
             # The direct wave is what comes clearly ahead of the refractor's line, and is clearly slower.
@@ -296,7 +307,9 @@ class _Cover:
                 (layout.stations[:, 2] + np.maximum(delays.station, 0) / cover.vertical)[layout.station],
                 layout.source[:, 2] + np.maximum(delays.shot, 0) / cover.vertical,
             )
-            way = np.hypot(level, feet[0] - feet[1][:, np.newaxis]) if origin != "assumed" else distance
+            path_length = (
+                np.hypot(level, feet[0] - feet[1][:, np.newaxis]) if origin != "assumed" else distance
+            )
         ends = np.quantile(distance[fitted], [2 / 3, 1])
         slope = np.diff(basis(ends) @ delays.curve)[0] / np.ptp(ends) if np.ptp(ends) else 0
         far = max(1 / slope, refractor) if slope > 0 else refractor
@@ -328,14 +341,14 @@ def _top_velocity(
             )
         return given, 0.0, "given"
     timed = (uphole > 0) & (burial > 0)
-    for origin, way, took in (
+    for origin, path_length, traveltime in (
         ("direct wave", distance, time),
         ("uphole times", burial[timed], uphole[timed]),
     ):
-        if way.size >= 2:
+        if path_length.size >= 2:
             # Longer ways are timed better, and have sampled more of the cover.
-            pace = np.quantile(took / way, 1 / 2, weights=took, method="inverted_cdf")
-            if pace * refractor > 9 / 8:
-                scatter = DEVIATION * np.median(np.abs(took / way / pace - 1))
-                return float(1 / pace), float(np.clip(scatter, 1 / 32, 1 / 2)), origin
+            slowness = np.quantile(traveltime / path_length, 1 / 2, weights=traveltime, method="inverted_cdf")
+            if slowness * refractor > 9 / 8:
+                scatter = DEVIATION * np.median(np.abs(traveltime / path_length / slowness - 1))
+                return float(1 / slowness), float(np.clip(scatter, 1 / 32, 1 / 2)), origin
     return _ASSUMED_SHARE * refractor, 1 / 2, "assumed"

@@ -8,7 +8,7 @@ import scipy.signal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import daskseis as ds
-from daskseis.beamforming.fast import plan, skeleton, steering
+from daskseis.beamforming.fast import interpolative, plan, steering
 from daskseis.beamforming.fast.records import Box
 from daskseis.beamforming.kernels import probes
 from daskseis.kernels import threads
@@ -211,7 +211,7 @@ def test_probes_read_between_samples_and_nothing_outside_the_record():
 
 def test_a_few_frequencies_stand_for_all_within_a_window():
     frequencies, times = np.arange(200.0), np.linspace(-0.05, 0.05, 101)
-    kept, weights = skeleton.frequencies(frequencies, 0.05, 1e-4)
+    kept, weights = interpolative.frequencies(frequencies, 0.05, 1e-4)
     waves = np.exp(2j * np.pi * np.outer(times, frequencies))
     assert kept.size < 32  # Twenty at the Nyquist rate.
     np.testing.assert_allclose(waves[:, kept] @ weights, waves, atol=1e-3)

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import daskseis as ds
 from daskseis import DaskseisError
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from tests.cluster import jobs, processes
 
 
@@ -22,9 +22,9 @@ def invoke(tmp_path, log, one_thread):
     @click.command()
     @click.option("--scale", default=1.0)
     @click.option("--note", default="a")
-    @heavy
+    @job_options
     def command(job, scale, note):
-        table = job.beside(".csv")
+        table = job.sidecar(".csv")
         total = job.write(jobs.logged(jobs.ramp(scale=scale), log)).sum().values
         table.write_text("half")
         log("table")
@@ -96,7 +96,7 @@ def test_bad_cluster_options(invoke, words, message):
 
 def test_a_job_can_be_made_directly(tmp_path):
     job = Job(tmp_path / "a.zarr", False)
-    job.beside(".png").touch()
+    job.sidecar(".png").touch()
     np.testing.assert_array_equal(job.write(jobs.ramp()), np.arange(24))
     with pytest.raises(DaskseisError, match=r"a\.png exists"):
         Job(tmp_path / "a.zarr", False).beside(".png")

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import daskseis as ds
-from daskseis.cluster import estimate, places, store, sums
-from daskseis.graphs import folding, notes
+from daskseis.cluster import estimate, executors, store, sums
+from daskseis.graphs import folding, metadata
 from daskseis.graphs.streaming import Sum
 from tests.cluster import jobs
 
@@ -49,7 +49,7 @@ def lazy_shots():
 def test_tasks_read_for_themselves_where_they_can(change, streams):
     survey = change(lazy_shots())
     scan = ds.beam_power(survey, **GRID)
-    (plan,) = notes.find(scan, Sum)
+    (plan,) = metadata.find(scan, Sum)
     assert plan.streams == streams
     with dask.config.set({"daskseis.block-size": 2**25}):
         expected = ds.beam_power(survey.compute(), **GRID)
@@ -81,7 +81,7 @@ def test_a_stop_loses_only_the_task_that_was_running(tmp_path, log, one_thread, 
     scan = ds.beam_power(jobs.logged(lazy_shots(), log), **GRID)
     result = ds.best_velocity(scan) if best else scan
     expected = result.compute()
-    reads, (plan,) = log.calls().total(), notes.find(scan, Sum)
+    reads, (plan,) = log.calls().total(), metadata.find(scan, Sum)
     longest = max(len(parcel()) for parcel in plan.parcels)
     assert len(plan.parcels) > 4
     log.clear()
@@ -109,7 +109,7 @@ def test_a_damaged_partial_sum_is_made_again(tmp_path, log, one_thread, saving_e
 
 
 def test_sums_over_shared_inputs_go_in_waves_that_fit_in_memory(tmp_path, log, monkeypatch):
-    monkeypatch.setattr(places, "memory_here", lambda: 2 * 16 * 16 * 5)
+    monkeypatch.setattr(executors, "memory_here", lambda: 2 * 16 * 16 * 5)
     np.testing.assert_array_equal(store(jobs.summed(log), tmp_path / "a.zarr"), 1200 * np.arange(40))
     assert set(log.calls().values()) == {2}
 

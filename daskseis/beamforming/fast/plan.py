@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from daskseis.beamforming.fast import skeleton
+from daskseis.beamforming.fast import interpolative
 from daskseis.beamforming.fast.band import Band
+from daskseis.beamforming.fast.interpolative import Fitter, Merge, Stations
 from daskseis.beamforming.fast.records import Box, Records
-from daskseis.beamforming.fast.skeleton import Fitter, Merge, Stations
 from daskseis.beamforming.kernels import beams
 from daskseis.beamforming.steering import Uniform
 from daskseis.kernels.summation import PAD
@@ -48,7 +48,7 @@ class Window:
         if step not in self._within:
             window = Window(self.frequencies, 2 ** (step / _WINDOW_STEPS), self.rate)
             if 3 * window.reach * self.frequencies[-1] < self.frequencies.size:  # Two would gain nothing.
-                kept, weights = skeleton.frequencies(self.frequencies, window.reach, tolerance)
+                kept, weights = interpolative.frequencies(self.frequencies, window.reach, tolerance)
                 window.frequencies, window.weights = self.frequencies[kept], weights.T.astype(np.complex64)
             self._within[step] = window
         return self._within[step]
@@ -112,7 +112,7 @@ def make(
 ) -> Plan | None:
     """None where the traces share too few stations, or planning would take much of `budget` seconds."""
     sources = records.traces[records.shots[:-1], beams.SOURCE]
-    receivers, numbers = skeleton.distinct(records.traces[:, beams.RECEIVER])
+    receivers, numbers = interpolative.distinct(records.traces[:, beams.RECEIVER])
     fitting = _FIT * (len(sources) + len(receivers))
     if 4 * min(len(sources), len(receivers)) > len(records) or 4 * fitting > budget:
         return None

@@ -10,7 +10,7 @@ import click
 
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from daskseis.cli.values import Range
 from daskseis.errors import DaskseisWarning, warn
 
@@ -66,7 +66,7 @@ _CHOSEN = "  [default: chosen]"
         "statics": "Stored statics to apply, or off.  [default: measured]",
     },
 )
-@heavy
+@job_options
 @survey_input
 def command(files: SurveyFiles, job: Job, cleaning: Cleaning, **options: Any) -> None:
     """Find compact bodies in raw records, with no other option needed.
@@ -108,7 +108,7 @@ def run(
         warn("find always refines its targets, from the whole scan, so --refine and --best change nothing.")
     if job.out.suffix.lower() not in (".zarr", ".nc"):
         raise click.UsageError(f"--out must end in .zarr or .nc, not {job.out.name!r}.")
-    paths = {suffix: job.beside(suffix) for suffix in (".csv", ".html", ".toml", ".reflectors.csv")}
+    paths = {suffix: job.sidecar(suffix) for suffix in (".csv", ".html", ".toml", ".reflectors.csv")}
     steps = {
         name: False if name in cleaning.off else getattr(cleaning, name)
         for name in ("band", "mute", "agc", "statics")
@@ -137,7 +137,7 @@ def run(
         warnings.showwarning = note
         raw = files.open()
         if crs := raw.attrs.get("crs"):
-            paths[".geojson"] = job.beside(".geojson")
+            paths[".geojson"] = job.sidecar(".geojson")
         click.echo(f"{raw.sizes['shot']} x {raw.sizes['receiver']} traces")
         found = find(before.filter(raw), asked, click.echo, job.write)
 

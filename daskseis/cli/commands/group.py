@@ -8,7 +8,7 @@ import click
 
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 
 
 def _elements(ctx: click.Context, param: click.Parameter, value: str) -> tuple[int, ...]:
@@ -37,7 +37,7 @@ def _elements(ctx: click.Context, param: click.Parameter, value: str) -> tuple[i
 )
 @cleaning_options()
 @survey_input
-@heavy
+@job_options
 def command(
     files: SurveyFiles, job: Job, cleaning: Cleaning, noise_velocity: tuple[float, ...], **options: Any
 ) -> None:
@@ -52,7 +52,7 @@ def command(
     from daskseis.plot import canvas
     from daskseis.plot.groups import group_comparison
 
-    picture = job.beside(".png")
+    picture = job.sidecar(".png")
     survey = cleaning.apply(files.open())
     groups = group_form(survey, noise_velocity=noise_velocity or None, **options)
     shown = [int(groups["live"].values.sum(axis=1).argmax())]

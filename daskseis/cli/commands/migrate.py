@@ -9,7 +9,7 @@ import click
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.imaging_options import Velocity, read_velocity
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from daskseis.cli.values import Numbers, Range
 
 
@@ -43,7 +43,7 @@ from daskseis.cli.values import Numbers, Range
 )
 @cleaning_options()
 @survey_input
-@heavy
+@job_options
 def command(
     files: SurveyFiles,
     job: Job,
@@ -86,7 +86,7 @@ def command(
     from daskseis.plot import canvas
     from daskseis.plot import imaging as draw
 
-    picture = job.beside(".png")
+    picture = job.sidecar(".png")
     velocity, traces, model = read_velocity(velocity), _open(files), None
     if (limits := given.pop("velocity_limits", None)) and not depth_model.is_rms(velocity):
         raise click.UsageError("--velocity-limits is for RMS velocities, and --velocity is not one.")
@@ -106,7 +106,7 @@ def command(
         if depth_model.is_rms(velocity):
             velocity = depth_model.from_rms(velocity, stations, given["x"], z, limits=limits)
             if "z_error" in velocity.coords:
-                model, model_path = velocity, job.beside(".model.nc")
+                model, model_path = velocity, job.sidecar(".model.nc")
         image = imaging.migrate_depth(traces, velocity, z=z, **given, **options)
         image = job.write(image)
 

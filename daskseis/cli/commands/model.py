@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 
 EXAMPLE = """\
 # A 50 m ore body at 250 m, under a line of 300 receivers. Units are metres, seconds, hertz and degrees.
@@ -58,7 +58,7 @@ def _print_example(context: click.Context, option: click.Parameter, wanted: bool
     callback=_print_example,
     help="Print a TOML file to start from, and stop.",
 )
-@heavy
+@job_options
 def command(file: Path, job: Job) -> None:
     """Model the survey that a TOML file describes.
 
@@ -77,7 +77,7 @@ def command(file: Path, job: Job) -> None:
     from daskseis.plot import canvas
 
     survey, model = model_file.build(file)
-    picture = job.beside(".png")
+    picture = job.sidecar(".png")
     written = job.write(survey)
     shots, receivers, samples = survey.shape
     figure, (left, right) = plt.subplots(1, 2, figsize=(12, 5), layout="constrained")

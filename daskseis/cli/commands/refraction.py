@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from daskseis.cli.values import Numbers
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ _TABLE = click.Path(exists=True, dir_okay=False, path_type=Path)
     help="Which first breaks are exported: the picks that passed, or the times of the sound branches.",
 )
 @survey_input
-@heavy
+@job_options
 def command(files: SurveyFiles, job: Job, **given: Any) -> None:
     """Pick first breaks, and find layers, statics and a velocity section.
 
@@ -91,7 +91,7 @@ def command(files: SurveyFiles, job: Job, **given: Any) -> None:
     layers, ranges = layer_choice(given["layers"], offsets)
     given["uphole"] = given["uphole"] and read_upholes(given["uphole"])
     survey, outside = _open(files, given)
-    paths = {end: job.beside(end) for end in _BESIDE}
+    paths = {end: job.sidecar(end) for end in _BESIDE}
     if outside and any(path.exists() and path.samefile(outside) for path in paths.values()):
         raise DaskseisError(f"{outside} would be written over. Choose another --out, or rename the picks.")
 

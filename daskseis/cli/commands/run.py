@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskseis.cli.jobs import Place, placed
+from daskseis.cli.jobs import ClusterOptions, cluster_options
 from daskseis.errors import DaskseisError
 
 if TYPE_CHECKING:
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 @click.command("run")
 @click.argument("flow", type=click.Path(path_type=Path))
-@placed
-def command(flow: Path, place: Place, overwrite: bool, dry_run: bool) -> None:
+@cluster_options
+def command(flow: Path, cluster: ClusterOptions, overwrite: bool, dry_run: bool) -> None:
     """Run the steps listed in a TOML file, from input files to outputs.
 
     The flow is checked before anything is computed, and is kept in each stored result. Paths are relative to
@@ -59,7 +59,7 @@ def command(flow: Path, place: Place, overwrite: bool, dry_run: bool) -> None:
                 first.claim(path)
             elif path.exists() and not overwrite:
                 raise DaskseisError(f"{path} exists. Pass --overwrite to replace it, or write elsewhere.")
-        stack.enter_context(place.entered(*outputs.values()))
+        stack.enter_context(cluster.entered(*outputs.values()))
         results = _rehearse(steps, outputs, dry_run)
         for index, step in enumerate(() if dry_run else steps):
             result = results[index] if step.source is None else step.call(results)

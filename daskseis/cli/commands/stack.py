@@ -9,7 +9,7 @@ import click
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.imaging_options import Velocity, read_velocity
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from daskseis.cli.values import Numbers
 from daskseis.errors import warn
 
@@ -38,7 +38,7 @@ _ROUNDS = 2
 @click.option("--static-window", type=Numbers("T1,T2"), help="Seconds to find them on.  [default: all]")
 @cleaning_options()
 @survey_input
-@heavy
+@job_options
 def command(
     files: SurveyFiles,
     job: Job,
@@ -66,12 +66,12 @@ def command(
     from daskseis.plot import canvas
 
     scanned = isinstance(velocity, list)
-    picture = job.beside(".png")
+    picture = job.sidecar(".png")
     names = ["velocity"] * scanned + ["statics"] * (max_static is not None or cleaning.datum is not None)
     own = job.out.with_name(f"{job.out.stem}.statics.nc")
     if "statics" in names and cleaning.statics and cleaning.statics.resolve() == own.resolve():
         raise click.UsageError(f"this would write its statics over {own}, which it reads. Change --out.")
-    paths = {name: job.beside(f".{name}.nc") for name in names}
+    paths = {name: job.sidecar(f".{name}.nc") for name in names}
     given, records = read_velocity(velocity), files.open()
     moved = cleaning.apply(records)
     gathers = imaging.cmp_gathers(moved, **bins)

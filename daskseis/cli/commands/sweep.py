@@ -13,7 +13,7 @@ import click
 from daskseis.cli import ground
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from daskseis.cli.targets import echo_targets
 from daskseis.cli.values import Range
 
@@ -48,7 +48,7 @@ from daskseis.cli.values import Range
     "--grow", is_flag=True, help="Keep the sums, so that later runs add only new shots or velocities."
 )
 @click.option("--watch", is_flag=True, help="Grow as files arrive in the folder FILES, until Ctrl-C.")
-@heavy
+@job_options
 @survey_input
 def command(files: SurveyFiles, job: Job, **options: Any) -> None:
     """Find scatterers in shot records with a velocity sweep.
@@ -95,8 +95,8 @@ def run(
     given = ground.beam_arguments(velocity, **flags)
     speeds = arguments.axis("velocity", ground.swept_velocities(given), above_zero=True)
     arguments.number("threshold", threshold)
-    table, picture = job.beside(".csv"), job.beside(".png")
-    features = job.beside(".geojson") if files.options.get("crs") else None
+    table, picture = job.sidecar(".csv"), job.sidecar(".png")
+    features = job.sidecar(".geojson") if files.options.get("crs") else None
     growing = None
     if grow or watch or (job.growth and not job.overwrite):
         growing = growth.Growth(job, dataclasses.asdict(cleaning) | files.options | flags | options)

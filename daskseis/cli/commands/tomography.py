@@ -8,7 +8,7 @@ import click
 
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from daskseis.cli.values import Range
 from daskseis.errors import DaskseisError
 
@@ -39,7 +39,7 @@ _POSITIVE.name = "number"
 @click.option("--offset", type=Range(), help="Offset classes of the image gathers, m.  [default: 8 classes]")
 @cleaning_options()
 @survey_input
-@heavy
+@job_options
 def command(
     files: SurveyFiles,
     job: Job,
@@ -73,7 +73,7 @@ def command(
     def given(*names: str) -> dict[str, Any]:
         return {name: options[name] for name in names}
 
-    picture, table = job.beside(".png"), job.beside(".csv")
+    picture, table = job.sidecar(".png"), job.sidecar(".csv")
     survey = cleaning.apply(files.open(), mute_first=True)
     line = SurfaceLine.of(survey)
     gathers = ds.cmp_gathers(survey, bin_size=bin_size or line.bin_size, line="straight")

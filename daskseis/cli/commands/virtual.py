@@ -8,7 +8,7 @@ import click
 
 from daskseis.cli.cleaning import Cleaning, cleaning_options
 from daskseis.cli.inputs import SurveyFiles, survey_input
-from daskseis.cli.jobs import Job, heavy
+from daskseis.cli.jobs import Job, job_options
 from daskseis.cli.values import Numbers, Range
 
 
@@ -39,7 +39,7 @@ from daskseis.cli.values import Numbers, Range
 @click.option("--tolerance", type=float, help="Metres within which receivers are one station.")
 @cleaning_options()
 @survey_input
-@heavy
+@job_options
 def command(
     files: SurveyFiles,
     job: Job,
@@ -70,7 +70,7 @@ def command(
     from daskseis.plot import canvas
     from daskseis.plot.interferometry import virtual_shots
 
-    picture = job.beside(".png")
+    picture = job.sidecar(".png")
     survey = cleaning.apply(files.open(), phase="minimum" if minimum_phase else "zero")
     if arrivals is not None:
         velocity = arguments.velocities("the velocity in --arrivals", arrivals[0], survey)

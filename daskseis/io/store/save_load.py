@@ -22,7 +22,7 @@ from dask.base import tokenize
 
 from daskseis import arguments, masks
 from daskseis.errors import DaskseisError
-from daskseis.graphs import blocks, notes
+from daskseis.graphs import blocks, metadata
 from daskseis.io.outputs import check_output, finish, replacing
 from daskseis.io.store import layout
 from daskseis.io.store.layout import IDENTITY, JOB
@@ -187,7 +187,7 @@ def open_stored(path: str | os.PathLike[str]) -> xr.Dataset:
         raise DaskseisError(
             f"{path} cannot be opened; it is missing, cut short or damaged ({error})."
         ) from None
-    read = notes.Inputs({str(where): summary(files)})
+    read = metadata.Inputs({str(where): summary(files)})
     label = f"{masks.MASKED}_load" if stored.attrs.get(_MASKED) else "load"
     for name in list(stored.data_vars):
         variable = stored.variables[name]
@@ -206,7 +206,7 @@ def open_stored(path: str | os.PathLike[str]) -> xr.Dataset:
         values = _Values(variable, where, "" if is_file else str(name), own)
         meta = np.empty((0,) * variable.ndim, variable.dtype)
         lazy = da.from_array(values, chunks, f"{label}-{tokenize(read.stamps, name)}", meta=meta, fancy=False)
-        stored[name] = variable.copy(deep=False, data=notes.attach(lazy, read))
+        stored[name] = variable.copy(deep=False, data=metadata.attach(lazy, read))
     stored.close()  # Tasks open the file again; meanwhile it may be replaced, also on Windows.
     return stored
 

@@ -59,8 +59,8 @@ def line_errors(
 
 def along_picks(offset: np.ndarray, time: np.ndarray, weight: np.ndarray, period: float) -> Fit:
     """A robust line through picks."""
-    intercept, slowness, trust = fit_straight(offset, time, period / 4, weight)
-    middle, *errors = line_errors(offset, time - intercept - slowness * offset, trust, period)
+    intercept, slowness, robust_weight = fit_straight(offset, time, period / 4, weight)
+    middle, *errors = line_errors(offset, time - intercept - slowness * offset, robust_weight, period)
     return Fit(middle, intercept + slowness * middle, slowness, *errors)  # type: ignore[arg-type]
 
 
@@ -71,15 +71,15 @@ def branch_of(fit: Fit, offset: np.ndarray, period: float, fastest: float, *, di
     # Where an onset lies on its wavelet is a matter of a few percent of a period, however many traces agree.
     time_error = np.hypot(fit.time_error, period / 40)
     # A few traces can fall in line by chance, so it takes more to believe them: Student's t at 1 in 20.
-    doubt = special.stdtrit(max(len(offset) - 2, 1), 19 / 20)
-    if direct and abs(intercept) <= max(doubt * intercept_error, period / 16):
+    student_t = special.stdtrit(max(len(offset) - 2, 1), 19 / 20)
+    if direct and abs(intercept) <= max(student_t * intercept_error, period / 16):
         # The direct wave leaves the shot at time zero, which fixes its slope best unless the trigger is off.
         ignored = abs(intercept) / 2 if np.isfinite(intercept_error) else 0
         slowness, slowness_error = fit.time / fit.middle, max(time_error, ignored) / fit.middle
-        intercept = intercept_error = doubt = 0.0
+        intercept = intercept_error = student_t = 0.0
     else:
         intercept_error = np.hypot(intercept_error, time_error)
-    if fit.faint or intercept < -period or slowness < max(max(3, 2 * doubt) * slowness_error, fastest):
+    if fit.faint or intercept < -period or slowness < max(max(3, 2 * student_t) * slowness_error, fastest):
         status = "uncertain"
     else:
         status = "not straight" if fit.misfit > period / 4 else "ok"

@@ -154,7 +154,7 @@ def _section(
     error: np.ndarray,
     layer: np.ndarray,
     velocity: np.ndarray,
-    sound: np.ndarray,
+    valid: np.ndarray,
     offset: np.ndarray,
     source: np.ndarray,
     receiver: np.ndarray,
@@ -164,17 +164,17 @@ def _section(
     layers: int | None,
     top: float | None,
 ) -> np.ndarray:
-    count, sound = layers or MOST_LAYERS, sound == 1
+    count, valid = layers or MOST_LAYERS, valid == 1
     check_top_velocity(top, velocity)
-    layer = _match_layers(layer, velocity, sound, offset, layers)
+    layer = _match_layers(layer, velocity, valid, offset, layers)
     # Predictions count only where a branch is too noisy to have picks.
     time, weight = np.where(np.isfinite(picked), picked, predicted), np.where(np.isfinite(picked), 1, 1 / 16)
-    direct = sound & (layer == 0) & (time > 0)
+    direct = valid & (layer == 0) & (time > 0)
     speed, scatter = _top_velocity(np.abs(offset[direct]), time[direct]) if top is None else (top, 0.0)
     found = [_Refractor("ok" if speed > 0 else "no top velocity", 0, 0, 1 / speed, scatter / speed**2)]
     for n in range(1, count):
         seen = (layer == n) & np.isfinite(time + source + receiver)
-        used = seen & sound
+        used = seen & valid
         if used.any():
             # A dip moves the apparent slowness by its sine times the slowness above.
             usual = np.median(1 / velocity[used])
@@ -232,7 +232,7 @@ def _top_velocity(offset: np.ndarray, time: np.ndarray) -> tuple[float, float]:
 
 
 def _match_layers(
-    layer: np.ndarray, velocity: np.ndarray, sound: np.ndarray, offset: np.ndarray, layers: int | None
+    layer: np.ndarray, velocity: np.ndarray, valid: np.ndarray, offset: np.ndarray, layers: int | None
 ) -> np.ndarray:
     """Layer numbers that mean the same on every shot: a short side or a far shot misses some branches."""
     deepest = np.full(layer.shape, np.nan)
@@ -245,7 +245,7 @@ def _match_layers(
     usual = min(usual, np.nanmax(deepest))
     complete = deepest == deepest[deepest >= usual].min()
     typicals = np.array(
-        [typical(velocity[complete & sound & (layer == n)])[0] for n in range(int(usual) + 1)]
+        [typical(velocity[complete & valid & (layer == n)])[0] for n in range(int(usual) + 1)]
     )
     # A branch that falls with offset is faster than any other.
     apparent = np.where(velocity < 0, np.fmax.reduce(typicals), velocity)
@@ -285,22 +285,24 @@ def _fit(
         # shots in one direction from being singular: the delay may double along the line.
         identity = np.eye(nodes.size, rays.shape[1])
         curvature, slope = np.diff(identity, 2, axis=0), (identity[-1] - identity[0]) / (time.mean() / 4)
-        damping, trust = 2 * curvature.T @ curvature + least**2 * np.outer(slope, slope), weight
+        damping, robust_weight = 2 * curvature.T @ curvature + least**2 * np.outer(slope, slope), weight
         for _ in range(5):
-            normal = (rays.T @ rays.multiply(trust[:, np.newaxis])).toarray()
+            normal = (rays.T @ rays.multiply(robust_weight[:, np.newaxis])).toarray()
             inverse = np.linalg.pinv(normal + damping, hermitian=True)
-            model = inverse @ (rays.T @ (trust * time))
+            model = inverse @ (rays.T @ (robust_weight * time))
             residual = time - rays @ model
-            trust = weight * robust_weights(residual, least)
+            robust_weight = weight * robust_weights(residual, least)
         misfit = float(np.median(np.abs(residual)))
         return model, inverse * max(DEVIATION * misfit, least) ** 2, misfit
 
     model, covariance, misfit = solve(offset)
     # A bend halfway, traced back to the shot, is how much the near and the far picks differ in intercept.
     knee = np.median(offset)
-    bent, doubt, _ = solve(offset, np.maximum(offset - knee, 0))
+    bent, bent_covariance, _ = solve(offset, np.maximum(offset - knee, 0))
     change, intercept = -bent[-1] * knee / length, np.mean(ends @ model[:-1])
-    curved = change > max(_CURVED * intercept, 3 * np.sqrt(doubt[-1, -1]) * knee / length, 3 * least)
+    curved = change > max(
+        _CURVED * intercept, 3 * np.sqrt(bent_covariance[-1, -1]) * knee / length, 3 * least
+    )
 
     wanted = _between(nodes, along).toarray()
     seen = np.where(np.abs(along - start - length / 2) <= (length + spacing) / 2, 1, np.nan)

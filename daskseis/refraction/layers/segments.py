@@ -49,9 +49,9 @@ def fit_straight(
     slowness = float(np.ma.median(np.ma.median(np.ma.masked_invalid(slopes), axis=1)))
     intercept = float(np.median(time - slowness * offset))
     for _ in range(4):
-        trust = weight * robust_weights(time - intercept - slowness * offset, least)
-        slowness, intercept = np.polyfit(offset, time, 1, w=np.sqrt(trust))
-    return float(intercept), float(slowness), trust
+        robust_weight = weight * robust_weights(time - intercept - slowness * offset, least)
+        slowness, intercept = np.polyfit(offset, time, 1, w=np.sqrt(robust_weight))
+    return float(intercept), float(slowness), robust_weight
 
 
 def is_direct(segments: list[Segment], offset: np.ndarray, period: float, expected: bool) -> bool:
@@ -86,9 +86,9 @@ def split(
             if not (segments := tables.cut(from_shot, lines)):
                 continue
             # Once more without wild picks, which are known only now.
-            trust = weight * robust_weights(time - _curve(segments, offset), period / 12)
-            if (2 * trust < weight).any():
-                segments = _Tables(offset, time, trust).cut(from_shot, lines) or segments
+            robust_weight = weight * robust_weights(time - _curve(segments, offset), period / 12)
+            if (2 * robust_weight < weight).any():
+                segments = _Tables(offset, time, robust_weight).cut(from_shot, lines) or segments
             direct = is_direct(segments, offset, period, expected and len(segments) == layers)
             if len(segments) + (not direct) > layers or (direct and segments[0].slowness <= 0):
                 continue

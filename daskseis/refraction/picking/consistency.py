@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, spatial, stats
 from scipy.sparse import csgraph
 
-from daskseis.refraction.delay_times import DEVIATION, Delays, Layout, fit_delays, hinges
+from daskseis.refraction.delay_times import DEVIATION, Delays, StationLayout, fit_delays, linear_spline_basis
 from daskseis.refraction.picking.shot_arrival import OK, STATUSES
 from daskseis.refraction.picking.slant_stack import FEWEST
 
@@ -16,9 +16,9 @@ _ONSET_ERROR, _MIDDLE_ERROR = 1 / 12, 1 / 32
 _OUTLYING = 4
 
 
-def settle(
+def reconcile_picks(
     columns: dict[str, np.ndarray],
-    layout: Layout,
+    layout: StationLayout,
     *,
     slowness: tuple[float, float],
     zero_phase: bool | None,
@@ -81,7 +81,7 @@ def _middles(columns: dict[str, np.ndarray], seen: np.ndarray) -> np.ndarray:
 
 
 def _centred_on_the_shot(
-    columns: dict[str, np.ndarray], middle: np.ndarray, seen: np.ndarray, layout: Layout, start: float
+    columns: dict[str, np.ndarray], middle: np.ndarray, seen: np.ndarray, layout: StationLayout, start: float
 ) -> bool:
     """Whether the wavelet, traced back to the shot, begins well before it and has its middle there."""
     seen, rising = seen & (layout.distance > layout.spacing / 4), middle - columns["onset"]
@@ -117,7 +117,7 @@ def _centred_on_the_shot(
 
 
 def _compare(
-    layout: Layout,
+    layout: StationLayout,
     used: np.ndarray,
     time: np.ndarray,
     error: np.ndarray,
@@ -137,7 +137,7 @@ def _compare(
             distance, np.linspace(0, 1, int(np.clip(distance.size // 24, 3, 12)), endpoint=False) ** 2
         )
     )
-    basis = np.c_[hinges(distance, knots), np.ones(distance.size)]
+    basis = np.c_[linear_spline_basis(distance, knots), np.ones(distance.size)]
     fit = fit_delays(layout, used, time, error, basis, period)
     residual, limit = np.full((2, *time.shape), np.nan)
     residual[used] = (time - fit.at(layout))[used] - basis @ fit.curve
@@ -162,7 +162,7 @@ def _compare(
     return _trigger_errors(layout, used, time, fit, period)
 
 
-def _reciprocal(layout: Layout, residual: np.ndarray) -> np.ndarray:
+def _reciprocal(layout: StationLayout, residual: np.ndarray) -> np.ndarray:
     """For each trace whose geophone is beside a shot, the residual of the way back; NaN for the rest."""
     _, nearest, gap = layout.beside
     shot_at = np.full(len(layout.stations), -1)
@@ -182,7 +182,7 @@ def _reciprocal(layout: Layout, residual: np.ndarray) -> np.ndarray:
 
 
 def _trigger_errors(
-    layout: Layout, used: np.ndarray, time: np.ndarray, fit: Delays, period: float
+    layout: StationLayout, used: np.ndarray, time: np.ndarray, fit: Delays, period: float
 ) -> np.ndarray:
     """The part of each shot's delay that the ground cannot explain, where that is clear.
 
@@ -192,7 +192,7 @@ def _trigger_errors(
     to_shots, _, gap = layout.beside
     shots = np.flatnonzero(used.sum(axis=1) >= 3)
     nearest = np.where(used, layout.distance, np.inf).argmin(axis=1)[shots]
-    pace = np.median(np.abs(time[shots, nearest]) / layout.distance[shots, nearest])
+    near_slowness = np.median(np.abs(time[shots, nearest]) / layout.distance[shots, nearest])
 
     def clear(excess: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         limit = np.maximum(max(_OUTLYING * DEVIATION * np.median(np.abs(excess)), period / 4), allowed)
@@ -204,12 +204,12 @@ def _trigger_errors(
     )
     if len(shots) > 3:
         trigger[shots] = clear(
-            fit.shot[shots] - np.median(fit.shot[shots[others]], axis=1), pace * apart[:, 0]
+            fit.shot[shots] - np.median(fit.shot[shots[others]], axis=1), near_slowness * apart[:, 0]
         )
     if layout.surface and (tied := shots[gap[shots] <= 3 / 2]).size >= 3:
         excess = (fit.shot - to_shots @ fit.station)[tied]
         # A shot that is deeper than the rest is early by up to the time that the wave takes to come up.
         burial = (layout.source[:, 2] - to_shots @ layout.stations[:, 2])[tied]
-        allowed = period / 4 + pace * np.abs(burial - np.median(burial))
+        allowed = period / 4 + near_slowness * np.abs(burial - np.median(burial))
         trigger[tied] = clear(excess - np.median(excess), allowed)
     return trigger

@@ -14,7 +14,7 @@ import xarray as xr
 from daskseis import arguments, geometry
 from daskseis.errors import warn
 from daskseis.graphs import blocks
-from daskseis.refraction.delay_times import Layout
+from daskseis.refraction.delay_times import StationLayout
 from daskseis.refraction.picking import consistency, timing
 from daskseis.refraction.picking.shot_arrival import STATUSES, find_arrival, prepare
 from daskseis.refraction.tables import TRACES, unpack
@@ -180,5 +180,5 @@ def _compare_shots(
     table: np.ndarray, source: np.ndarray, receiver: np.ndarray, *, surface: bool, **options: Any
 ) -> np.ndarray:
     columns = dict(zip(_COLUMNS, np.moveaxis(table, -1, 0), strict=True))
-    found = consistency.settle(columns, Layout(source, receiver, surface), **options)
+    found = consistency.reconcile_picks(columns, StationLayout(source, receiver, surface), **options)
     return np.stack([np.broadcast_to(found[name], table.shape[:2]) for name in FIELDS], axis=-1)

@@ -27,7 +27,7 @@ OK, _NONE, _LATER = (STATUSES.index(word) for word in ("ok", "no arrival", "late
 # The greatest swing of an arrival's first cycle, in deviations of the noise before it: what a trace needs
 # among clear neighbours, what they need, and what it needs alone. Where a path has been free to seek them
 # out, the swings of pure noise typically reach 3.
-_AMONG_OTHERS, _CLEAR, _ALONE = 3, 5, 12
+_MIN_SNR_SUPPORTED, _MIN_NEIGHBOUR_SNR, _MIN_SNR_ISOLATED = 3, 5, 12
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,9 @@ def _period(gather: Gather, path: tracking.Path) -> float:
 
 def _seen(gather: Gather, times: Timing, period: float) -> np.ndarray:
     own = times.signal_to_noise
-    seen = (own > _ALONE) | ((own > _AMONG_OTHERS) & (gather.typical(own) > _CLEAR) & (len(gather) > 2))
+    seen = (own > _MIN_SNR_ISOLATED) | (
+        (own > _MIN_SNR_SUPPORTED) & (gather.typical(own) > _MIN_NEIGHBOUR_SNR) & (len(gather) > 2)
+    )
     return seen & ~(gather.zero + times.onset + period / 2 > gather.samples.shape[1])
 
 
@@ -127,10 +129,10 @@ def _mark_later_phases(gather: Gather, time: np.ndarray, period: float, status: 
         forerunners.append(before)
         if status[row] != OK or len(before) < FEWEST or time[before[0]] < period:
             continue
-        pace = np.median((time[before[:FEWEST]] + period) / distance[before[:FEWEST]])
-        limit = np.median(time[before] + pace * (distance[row] - distance[before])) + period / 2
+        slowness = np.median((time[before[:FEWEST]] + period) / distance[before[:FEWEST]])
+        limit = np.median(time[before] + slowness * (distance[row] - distance[before])) + period / 2
         if status[parent] == _LATER:  # It stays one until it jumps back, or is far within the limit.
-            onward = time[parent] + pace * (distance[row] - distance[parent])
+            onward = time[parent] + slowness * (distance[row] - distance[parent])
             limit = np.clip(onward - period / 2, limit - 3 * period, limit)
         status[row] = _LATER if time[row] > limit else OK
     return np.array([before[0] if before else -1 for before in forerunners])

@@ -13,7 +13,7 @@ from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError, DaskseisWarning
 from daskseis.labels import attributes, step
 from daskseis.refraction.tomography.inversion import Inversion, mean_profile
-from daskseis.refraction.tomography.mesh import Layout, Topography
+from daskseis.refraction.tomography.mesh import Mesh, Topography
 from daskseis.surface import distinct
 from daskseis.survey import DIMS, RECEIVER, SOURCE
 
@@ -212,9 +212,9 @@ class _Picks:
                 f"first_arrival_tomography needs at least {_FEWEST_PICKS} picks after time zero, away from "
                 f"their shots, but there are {used.sum()}. Check the picks' status."
             )
-        if not (sound := np.isfinite(errors[used]) & (errors[used] > 0)).all():
+        if not (valid := np.isfinite(errors[used]) & (errors[used] > 0)).all():
             raise DaskseisError(
-                f"{(~sound).sum()} picks have no error above zero. Give one in seconds, as with "
+                f"{(~valid).sum()} picks have no error above zero. Give one in seconds, as with "
                 "breaks.assign(error=0.001)."
             )
         if line.areal:
@@ -251,7 +251,7 @@ def _spacing(stations: np.ndarray) -> float:
     return float(steps[np.searchsorted(steps.cumsum(), steps.sum() / 2)])
 
 
-def _start(picks: _Picks, cell: float | None, max_depth: float | None) -> tuple[Layout, np.ndarray]:
+def _start(picks: _Picks, cell: float | None, max_depth: float | None) -> tuple[Mesh, np.ndarray]:
     """The model's nodes, and the logarithm of slowness to start from."""
     stations, topography = np.vstack([picks.sources, picks.receivers]), picks.topography
     deepest, longest = float((stations[:, 1] - topography.at(stations[:, 0])).max()), picks.distances.max()
@@ -271,7 +271,7 @@ def _start(picks: _Picks, cell: float | None, max_depth: float | None) -> tuple[
         depth = deepest + float(np.clip(3 * depths[-2], longest / 6, longest / 2))
     if max_depth is not None and (depth := arguments.positive("max_depth", max_depth)) < deepest:
         raise DaskseisError(f"max_depth is {depth:g} m, but a station lies {deepest:.4g} m below the ground.")
-    layout = Layout.of(topography, stations, longest, cell, depth)
+    layout = Mesh.of(topography, stations, longest, cell, depth)
     return layout, np.tile(-np.log(np.interp(layout.depths, depths, speeds)), layout.columns.size)
 
 

@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from daskseis.refraction.tomography.mesh import Gather, Layout
+from daskseis.refraction.tomography.mesh import Mesh, SourcePicks
 
 _LAYERING = 1 / 3
 """Under a surface spread a vertical change costs this share of a sideways one, since ground is layered."""
@@ -76,7 +76,7 @@ class _Modes:
     squares, which LSQR solves in a few tens of passes however fine the model is.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Mesh) -> None:
         (wide, deep), cell = layout.shape, layout.columns[1] - layout.columns[0]
         differences = np.diff(np.eye(deep), axis=0)
         upright = (1 if layout.topography.holes else _LAYERING) ** 2 * cell / np.diff(layout.depths)
@@ -114,8 +114,8 @@ class Inversion:
 
     def __init__(
         self,
-        layout: Layout,
-        gathers: list[Gather],
+        layout: Mesh,
+        gathers: list[SourcePicks],
         picked: np.ndarray,
         errors: np.ndarray,
         start: np.ndarray,

@@ -58,7 +58,7 @@ class Topography:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Mesh:
     """A model's nodes, which hang from the ground, and the even mesh on which times are solved.
 
     A model is the logarithm of slowness at (column, layer), and is linear between nodes.
@@ -73,7 +73,7 @@ class Layout:
     @classmethod
     def of(
         cls, topography: Topography, stations: np.ndarray, longest: float, cell: float, depth: float
-    ) -> Layout:
+    ) -> Mesh:
         """For (n, 2) stations whose picks reach `longest` metres along the line."""
         margin = cell * topography.holes
         low, high = stations[:, 0].min() - margin, stations[:, 0].max() + margin
@@ -124,7 +124,7 @@ class Layout:
         """Values at the model's nodes, on the mesh. Those at the ground hold above it."""
         return scipy.ndimage.map_coordinates(values.reshape(self.shape), self.places, order=1, mode="nearest")
 
-    def solve(self, model: np.ndarray, gathers: list[Gather]) -> list[np.ndarray]:
+    def solve(self, model: np.ndarray, gathers: list[SourcePicks]) -> list[np.ndarray]:
         """For each gather, time over distance on its stretch of the mesh."""
         slowness = np.exp(self.on_mesh(model))
         # The cells that the ground cuts are all ground, so that stations on a slope are inside it.
@@ -140,7 +140,7 @@ class Layout:
             )
         return fields
 
-    def gathers(self, sources: np.ndarray, receivers: np.ndarray) -> list[Gather]:
+    def gathers(self, sources: np.ndarray, receivers: np.ndarray) -> list[SourcePicks]:
         """Picks, given by their (n, 2) ends, grouped by whichever end has fewer different places."""
         if len(distinct(receivers)) < len(distinct(sources)):
             sources, receivers = receivers, sources
@@ -157,10 +157,10 @@ class Layout:
             start = int(max(min(ends[:, 0].min(), source[0]) - margin, 0))
             stretch = slice(start, int(max(ends[:, 0].max(), source[0]) + margin) + 1)
             distances = np.hypot(*((ends - source) * self.spacing).T)
-            found.append(Gather(picks, stretch, source - (start, 0), ends - (start, 0), distances))
+            found.append(SourcePicks(picks, stretch, source - (start, 0), ends - (start, 0), distances))
         return found
 
-    def times(self, fields: list[np.ndarray], gathers: list[Gather]) -> np.ndarray:
+    def times(self, fields: list[np.ndarray], gathers: list[SourcePicks]) -> np.ndarray:
         """The time of every pick."""
         times = np.empty(sum(gather.picks.size for gather in gathers))
         for field, gather in zip(fields, gathers, strict=True):
@@ -168,7 +168,7 @@ class Layout:
             times[gather.picks] = at * gather.distances
         return times
 
-    def lengths(self, fields: list[np.ndarray], gathers: list[Gather]) -> scipy.sparse.csr_array:
+    def lengths(self, fields: list[np.ndarray], gathers: list[SourcePicks]) -> scipy.sparse.csr_array:
         """Metres of each pick's ray at each node of the model."""
         size, parts, room = int(np.prod(self.shape)), [], sum(self.shape) * 4
         for field, gather in zip(fields, gathers, strict=True):
@@ -189,7 +189,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Gather:
+class SourcePicks:
     """The picks that share one end. Places are in cells of the `stretch` of mesh that their rays keep to."""
 
     picks: np.ndarray

@@ -1,10 +1,9 @@
-"""Where a job computes: this machine's threads, unless there is a cluster."""
+"""The executor that runs a job's graph on this machine's threads."""
 
 from __future__ import annotations
 
 import contextlib
 import queue
-import sys
 import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -18,7 +17,7 @@ from dask.system import CPU_COUNT
 from daskseis.cluster.graph import Graph
 from daskseis.graphs import blocks
 
-News = tuple[list[Any], dict[Any, Any]]
+Progress = tuple[list[Any], dict[Any, Any]]
 """The keys of the tasks that have just ended, and the results of those that were wanted."""
 _TICK = 0.25
 
@@ -27,7 +26,7 @@ class ResubmitError(Exception):
     """The tasks that are left must be handed to Dask again."""
 
 
-class Place:
+class Executor:
     """Dask's threaded scheduler. `size` workers have `threads` threads and `memory` bytes together."""
 
     is_cluster = False
@@ -56,7 +55,7 @@ class Place:
         """Run one function where tasks run."""
         return function(*arguments)
 
-    def run(self, graph: Graph, wanted: list[Any]) -> Generator[News]:
+    def run(self, graph: Graph, wanted: list[Any]) -> Generator[Progress]:
         """Compute, with news a few times a second. Closing the generator cancels what is left."""
         events: queue.SimpleQueue[Any] = queue.SimpleQueue()
         closed, left = threading.Event(), set(wanted)
@@ -99,27 +98,6 @@ def drain(events: queue.SimpleQueue[Any]) -> list[Any]:
         while True:
             found.append(events.get_nowait())
     return found
-
-
-def current_client() -> Any:
-    """The distributed Client that Dask would compute on, or None. It does not import distributed."""
-    if (distributed := sys.modules.get("distributed")) is None:
-        return None
-    chosen = dask.config.get("scheduler", None)
-    if chosen in (None, "dask.distributed", "distributed"):
-        with contextlib.suppress(ValueError):
-            return distributed.Client.current()
-    chosen = getattr(getattr(chosen, "func", chosen), "__self__", chosen)  # It may be a client's `get`.
-    return chosen if isinstance(chosen, distributed.Client) else None
-
-
-def current_place(inputs: dict[str, list[Any]]) -> Place:
-    """The current cluster, whose workers must see the `inputs`, or else this machine."""
-    if (client := current_client()) is None:
-        return Place()
-    from daskseis.cluster.workers import Workers
-
-    return Workers(client, {path: size for path, (size, _) in inputs.items()})
 
 
 def memory_here() -> int:

@@ -20,8 +20,8 @@ _SMALL_CONSTANT = 2**16
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """How to make one chunk, given the `Recipes.shared` results."""
+class Subgraph:
+    """How to make one chunk, given the `Subgraphs.shared` results."""
 
     tasks: dict[Any, Any]
     key: Any
@@ -32,16 +32,16 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Recipes:
-    """A `Recipe` for each chunk of an array, by the chunk's index."""
+class Subgraphs:
+    """A `Subgraph` for each chunk of an array, by the chunk's index."""
 
-    chunks: dict[tuple[int, ...], Recipe]
+    chunks: dict[tuple[int, ...], Subgraph]
     shared: list[Any]
     annotations: dict[str, Any]
     """What `dask.annotate` asked for these tasks, which now holds for the task that runs them."""
 
     @classmethod
-    def of(cls, array: Any) -> Recipes | None:
+    def of(cls, array: Any) -> Subgraphs | None:
         """None if the chunks are in memory already, or have too much in common to be made one by one."""
         keys = {index: (array.name, *index) for index in np.ndindex(array.numblocks)}
         graph = array.dask.cull(set(keys.values()))
@@ -75,7 +75,7 @@ class Recipes:
                     wanted += needs[each]
             if (budget := budget - sum(sizes[each] is None for each in own)) < 0:
                 return None
-            chunks[index] = Recipe(own, key)
+            chunks[index] = Subgraph(own, key)
         return cls(chunks, sorted(shared, key=str), dict(asked[0]) if asked else {})
 
 
