@@ -48,6 +48,17 @@ def attributes(name: str) -> dict[str, str]:
     return dict(zip(("long_name", "units"), _KNOWN.get(name, ()), strict=False))
 
 
+def steps(array: xr.DataArray | xr.Dataset) -> list[tuple[str, str]]:
+    """Return the function name and the arguments, as text, of each step that `step` recorded."""
+    calls = (line.partition("(") for line in str(array.attrs.get("history", "")).splitlines())
+    return [(name, given.removesuffix(")")) for name, _, given in calls]
+
+
+def has_step(array: xr.DataArray | xr.Dataset, *names: str) -> bool:
+    """Return whether an array has been through a step with one of these names."""
+    return any(name in names for name, _ in steps(array))
+
+
 def _brief(value: Any) -> str:
     if isinstance(value, np.generic):
         return repr(value.item())

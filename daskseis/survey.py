@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, lines
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
-from daskseis.labels import attributes, step
+from daskseis.labels import attributes, has_step, step
 
 DIMS = ("shot", "receiver", "time")
 SOURCE = ("source_x", "source_y", "source_z")
@@ -192,7 +192,7 @@ def as_survey(section: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 def has_moveout(section: xr.DataArray) -> bool:
     """Whether (cmp, time) traces were taken from gathers at some offset, without `nmo`."""
-    if "offset" not in section.coords or "nmo(" in str(section.attrs.get("history", "")):
+    if "offset" not in section.coords or has_step(section, "nmo"):
         return False
     return bool(np.nan_to_num(blocks.in_memory(section["offset"])).any())
 

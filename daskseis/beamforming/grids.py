@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
+from daskseis.stations import is_borehole
 from daskseis.survey import RECEIVER, SOURCE, sampling, standard, usable
 
 _CELLS_PER_WAVELENGTH = 12
@@ -57,7 +58,7 @@ def extent(survey: xr.DataArray, velocity: float) -> dict[str, tuple[float, floa
         raise DaskseisError(
             f"the record ends at {float(survey['time'][-1]):g} s, before the shot. Check its delay."
         )
-    if np.ptp(survey["receiver_z"].values[live]) > np.ptp(places["x"][-live.sum() :]):
+    if is_borehole(np.column_stack([survey[name].values[live] for name in RECEIVER])):
         # A hole alone cannot tell its two sides apart: with the sources at its head, show only one.
         low, high = spans["x"]
         spans["x"] = (low - depth * (width > 0.1 * height), high + depth)

@@ -15,7 +15,7 @@ from daskseis.beamforming.ground import ATTRIBUTE, Ground
 from daskseis.beamforming.ground_steering import Meshed, ThroughLayers, ThroughModel
 from daskseis.beamforming.steering import Steering
 from daskseis.errors import DaskseisError
-from daskseis.surface import distinct, outside_holes
+from daskseis.stations import distinct, outside_holes
 from daskseis.survey import sampling
 from daskseis.traveltimes import Profile
 from daskseis.velocity_models import is_model, join_models

@@ -15,6 +15,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from daskseis.beamforming.frame import Frame
+from daskseis.stations import is_borehole
 
 SOURCE, RECEIVER, WEIGHT = slice(0, 3), slice(3, 6), 6
 """Columns of a table of traces."""
@@ -219,7 +220,7 @@ class Summed:
         """The z of the surface at each point: that of the highest stations nearby that are not down a
         hole."""
         ends = [np.unique(self.traces[:, end], axis=0) for end in (SOURCE, RECEIVER)]
-        lying = [each for each in ends if np.ptp(each[:, 2]) <= np.hypot(*np.ptp(each[:, :2], axis=0))]
+        lying = [each for each in ends if not is_borehole(each)]
         stations = np.vstack(ends)
         if len(lying) == 2 and ends[1][:, 2].min() <= ends[0][:, 2].max() + np.ptp(stations[:, :2]) / 10:
             near = KDTree(stations[:, :2]).query(points[:, :2] - self.origin[:2], [1, 2][: len(stations)])[1]

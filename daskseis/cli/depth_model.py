@@ -9,10 +9,11 @@ import click
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, geometry, imaging, matching
+from daskseis import arguments, geometry, imaging, labels, matching
 from daskseis.errors import warn
 from daskseis.imaging.depth_layout import station_places
 from daskseis.imaging.depth_migration import on_line
+from daskseis.stations import is_borehole
 
 # Time zero is followed along the line at this many places.
 _LEVELS = 64
@@ -50,7 +51,7 @@ class Stations:
         Where the stations go down a hole it is the highest of them.
         """
         x, z = self.ends.mean(axis=0).T
-        if np.ptp(z) > np.ptp(x) / 2:
+        if is_borehole(np.insert(self.ends[1], 1, 0, axis=1)):
             z = np.full_like(z, self.ends[..., 1].min())
         part = np.unique(np.rint(_LEVELS * (x - x.min()) / (np.ptp(x) or 1)), return_inverse=True)[1]
         x, z = (np.bincount(part, each) / np.bincount(part) for each in (x, z))
@@ -97,8 +98,7 @@ def from_rms(velocity: Any, stations: Stations, x: Any, z: Any, **options: Any) 
 
 def _compare_statics(velocity: xr.DataArray, traces: xr.DataArray) -> None:
     def shifted(array: xr.DataArray) -> bool:
-        steps = (line.partition("(")[0] for line in str(array.attrs.get("history", "")).splitlines())
-        return bool({"shift", "apply_statics", "elevation_statics"} & set(steps))
+        return labels.has_step(array, "shift", "apply_statics", "elevation_statics")
 
     if shifted(velocity) and traces.sizes.get("receiver", 1) > 1 and not shifted(traces):
         warn(

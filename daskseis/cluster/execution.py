@@ -8,11 +8,10 @@ import itertools
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import xarray as xr
 from dask.task_spec import Task, TaskRef
-from dask.utils import key_split
 
 from daskseis.cluster.executors import Executor, ResubmitError
 from daskseis.cluster.graph import Graph, chunk_keys
@@ -65,8 +64,7 @@ def execute(
 def _wave(stored: xr.Dataset, tracker: Tracker, memory: float) -> list[Block]:
     """All the blocks that are left, unless they are sums over shared inputs, which Dask holds all at once."""
     left = list(tracker.left.values())
-    plans, graph = metadata.find(stored, Sum), cast(Any, stored.__dask_graph__())
-    sums = any(key_split(name).endswith(("_sum", "virtual_sources")) for name in graph.layers)
+    plans, sums = metadata.find(stored, Sum), metadata.find(stored, metadata.Reduction)
     if all(plan.streams for plan in plans) if plans else not sums:
         return left
     # A tree of sums holds about eight results, and the workers need room for themselves.

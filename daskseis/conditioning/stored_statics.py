@@ -10,7 +10,7 @@ from daskseis.conditioning.statics import shift
 from daskseis.conditioning.traces import per_trace
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
-from daskseis.labels import step
+from daskseis.labels import has_step, step
 from daskseis.survey import DIMS, RECEIVER, SOURCE, drop_added_dims, standard
 
 
@@ -71,7 +71,7 @@ def datum_of(statics: xr.Dataset) -> float | None:
 def _require_first_datum(survey: xr.DataArray, statics: xr.Dataset, datum: float) -> None:
     """Refuse records that say that they were moved, or that lie on the datum though the shots did not."""
     heights = [survey[name].values[survey[name].notnull().values] for name in (SOURCE[2], RECEIVER[2])]
-    said = "datum" in survey.attrs or "elevation_statics(" in survey.attrs.get("history", "")
+    said = "datum" in survey.attrs or has_step(survey, "elevation_statics")
     recorded = blocks.in_memory(statics[SOURCE[2]]) if SOURCE[2] in statics.variables else np.array(-datum)
     if said or (all(np.allclose(z, -datum) for z in heights) and not np.allclose(recorded, -datum)):
         raise DaskseisError(

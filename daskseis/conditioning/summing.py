@@ -7,10 +7,10 @@ import scipy.sparse
 import xarray as xr
 
 from daskseis import arguments, geometry, masks
-from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.labels import step
+from daskseis.stations import station_numbers, station_tolerance
 from daskseis.survey import DIMS, RECEIVER, SOURCE, assemble, drop_added_dims, remember_line, standard, usable
 
 # A dead trace that lies this share of the spread beyond its ends has no believable position.
@@ -51,7 +51,7 @@ def stack_blows(survey: xr.DataArray, *, tolerance: float | None = None) -> xr.D
     )
     placed = np.isfinite(sources).all(axis=1)
     point = -1 - np.arange(len(live))
-    point[placed] = same_place(sources[placed], reach, "sources")
+    point[placed] = station_numbers(sources[placed], reach, "sources")
     groups: list[list[int]] = []
     at_point: dict[int, list[list[int]]] = {}
     for shot in range(len(live)):
@@ -136,7 +136,7 @@ def cross_line_stack(survey: xr.DataArray, *, tolerance: float | None = None) ->
     placed = live | ((along >= along[live].min() - margin) & (along <= along[live].max() + margin))
     station = np.full(live.shape, -1)
     for shot in np.flatnonzero(placed.any(axis=1)):
-        station[shot, placed[shot]] = _stations(along[shot, placed[shot]], tolerance)
+        station[shot, placed[shot]] = _groups_along_line(along[shot, placed[shot]], tolerance)
     shape = (len(live), station.max() + 1)
     cell = np.ravel_multi_index((live.nonzero()[0], station[live]), shape)
     members = np.bincount(cell, minlength=np.prod(shape))
@@ -165,8 +165,8 @@ def cross_line_stack(survey: xr.DataArray, *, tolerance: float | None = None) ->
     return drop_added_dims(remember_line(result.assign_coords(kept).assign_attrs(survey.attrs)), original)
 
 
-def _stations(along: np.ndarray, tolerance: float | None) -> np.ndarray:
-    """Number the clusters among distances along the line."""
+def _groups_along_line(along: np.ndarray, tolerance: float | None) -> np.ndarray:
+    """Number the groups of receivers that lie abreast, from their distances along the line."""
     order = np.argsort(along)
     steps = np.diff(along[order])
     if tolerance is not None:

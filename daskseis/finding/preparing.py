@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, conditioning, geometry
+from daskseis import arguments, conditioning, geometry, physics
 from daskseis.errors import DaskseisError
 from daskseis.finding.arrivals import LIGHT, Arrival, radar_time_zero
 from daskseis.finding.choices import Asked, Choices, rounded
@@ -18,6 +18,7 @@ from daskseis.finding.kernels.dips import SHORTEST
 from daskseis.finding.traces import some_shots
 from daskseis.kernels import signals
 from daskseis.refraction import refraction_statics
+from daskseis.stations import receiver_stations
 from daskseis.survey import RECEIVER, map_traces, sampling, usable
 
 _BAND = np.array([0.4, 0.8, 1.8, 2.8])
@@ -33,8 +34,6 @@ _CONE_MARGIN, _CLEAN = 1.25, 0.02
 Gain would then only raise faint multiples to the level of the echoes."""
 _FEWEST_TRACES = 30
 """With fewer, a median follows the top of a diffraction, and an f-k spectrum resolves nothing."""
-_RADAR_INTERVAL = 2e-9
-"""Records that do not say what they are, but are sampled faster than ultrasound ever is, are radar."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ def prepare(survey: xr.DataArray, asked: Asked, choices: Choices) -> Prepared:
 
 
 def _kind(survey: xr.DataArray) -> str:
-    if survey.attrs.get("wave") == "radar" or sampling(survey)[1] < _RADAR_INTERVAL:
+    if physics.is_radar(survey):
         return "radar"
     return "section" if survey["live"].values.sum(axis=1).max() == 1 else "shots"
 
@@ -129,8 +128,8 @@ def _edited(survey: xr.DataArray, choices: Choices) -> xr.DataArray:
     flags = conditioning.bad_traces(survey)[["bad", "reversed"]].compute()
     bad, tested = flags["bad"], survey["live"] & ~flags["bad"]
     # A geophone that is wired backwards is so on every shot; one shot alone can mislead.
-    places = np.column_stack([survey[f"receiver_{axis}"].values.ravel() for axis in "xyz"])
-    station = np.unique(np.nan_to_num(places), axis=0, return_inverse=True)[1].ravel()
+    receivers = np.stack([survey[name].values for name in RECEIVER], axis=-1)
+    station = receiver_stations(receivers, survey["live"].values)[1].ravel()
     votes, count = (np.bincount(station, each.values.ravel()) for each in (flags["reversed"], tested))
     turned = tested & ((votes > count / 2) & (count > 1))[station].reshape(bad.shape)
     if not tested.any():

@@ -12,6 +12,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from daskseis.graphs import metadata
+
 _FAN_IN = 4
 
 
@@ -42,7 +44,8 @@ def fold(shares: Any, axes: int, combine: Callable[[Any, Any], Any], finish: Any
     for block in np.ndindex(shares.numblocks[:kept]):
         total((label, *block), block, range(len(places)), finish)
     graph = HighLevelGraph.from_collections(label, tasks, dependencies=[shares])
-    return da.Array(graph, label, shares.chunks[:kept], meta=np.empty((0,) * kept, shares.dtype))
+    total_array = da.Array(graph, label, shares.chunks[:kept], meta=np.empty((0,) * kept, shares.dtype))
+    return metadata.attach(total_array, metadata.Reduction())
 
 
 def _fold(combine: Callable[[Any, Any], Any], finish: Callable[..., np.ndarray] | None, *shares: Any) -> Any:

@@ -22,6 +22,10 @@ class Inputs:
     stamps: dict[str, list[Any]]
 
 
+class Reduction:
+    """Marks a sum over inputs that its blocks share. Dask would hold the terms of all its blocks at once."""
+
+
 class _Wrapped:
     """A note is for this process: a graph that is sent to a scheduler goes without."""
 

@@ -15,7 +15,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from daskseis.graphs import blocks
+from daskseis.graphs import blocks, metadata
 
 Call = tuple[Any, ...]
 """A function and its first arguments."""
@@ -72,4 +72,4 @@ def running_totals(
     name = f"{names[3]}-{token}"
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=lazy)
     result = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), np.float32))
-    return result if lazy else blocks.compute_here(result)
+    return metadata.attach(result, metadata.Reduction()) if lazy else blocks.compute_here(result)

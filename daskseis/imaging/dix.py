@@ -12,9 +12,10 @@ from daskseis import arguments, matching
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.imaging import dix_inversion
-from daskseis.imaging.dix_inversion import FASTEST_ROCK, LAYERS, Layers, Picks
+from daskseis.imaging.dix_inversion import LAYERS, Layers, Picks
 from daskseis.imaging.fields import between_midpoints
 from daskseis.labels import step
+from daskseis.physics import FASTEST_ROCK
 
 ERROR = "velocity_error"
 AT_MINIMA = "picked_at_minima"

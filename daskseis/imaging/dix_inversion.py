@@ -18,14 +18,13 @@ import scipy.linalg
 from scipy.ndimage import maximum_filter1d
 
 from daskseis.errors import warn
+from daskseis.physics import FASTEST_ROCK
 
 LAYERS = 48
 UNCONSTRAINED = 0.15
 """A velocity whose standard error is above this share of it comes from the smoothing more than the picks."""
 UNSEEN_DRIFT = 1 / 2
 """The change of ln v over an e-fold of time that is allowed for below the picks: as in a young basin."""
-FASTEST_ROCK = 7000
-"""In m/s. Hardly any rock of the crust is faster."""
 # Picks share their errors within these distances: in ln t, and along the line in depths (half a spread).
 _SHARED_IN_TIME, _SHARED_ALONG = 1 / 8, 1 / 2
 _NODES_PER_DEPTH, _MOST_NODES = 4, 800

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from daskseis import arguments, geometry
 from daskseis.errors import DaskseisError
 from daskseis.lines import Path
+from daskseis.stations import is_borehole
 
 _VERTICES = 401
 # Stations follow a curve if they stray from it by less than this share of its length (RMS).
@@ -28,8 +29,7 @@ def find_path(
     if line is not None and not isinstance(line, str):
         return _given(line)
     arguments.choice("line", line, (None, "straight", "crooked", "borehole"))
-    extent = np.ptp(receivers, axis=0)
-    if line == "borehole" or (line is None and extent[2] > np.hypot(*extent[:2])):
+    if line == "borehole" or (line is None and is_borehole(receivers)):
         return _borehole(sources, receivers)
     fit = geometry.fit_line(survey)
     if line == "straight" or (line is None and not fit.areal):

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from daskseis import arguments, masks
-from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks, sorting
 from daskseis.imaging import statics_solver
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, standard_gathers
 from daskseis.imaging.kernels import trace_lags
 from daskseis.labels import step
+from daskseis.stations import station_numbers, station_tolerance
 from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 
 # Each trace is compared with this many in its own gather, and with one in the next.
@@ -184,7 +184,9 @@ def _heading(along: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _stations(receivers: np.ndarray, shot: np.ndarray) -> np.ndarray:
     """A station number for each (n, 3) receiver, rising along the line. Stations are known by position."""
     spread = receivers[np.newaxis, shot == np.bincount(shot).argmax()]
-    station = same_place(receivers, station_tolerance(spread, np.ones(spread.shape[:2], bool)), "receivers")
+    station = station_numbers(
+        receivers, station_tolerance(spread, np.ones(spread.shape[:2], bool)), "receivers"
+    )
     along = receivers[np.unique(station, return_index=True)[1], np.ptp(receivers, axis=0).argmax()]
     return np.argsort(np.argsort(along))[station]
 

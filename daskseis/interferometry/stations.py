@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments, geometry
 from daskseis.conditioning.spread import along_spread
-from daskseis.conditioning.stations import same_place, station_tolerance
 from daskseis.errors import DaskseisError
 from daskseis.kernels.windows import ramp
+from daskseis.stations import station_numbers, station_tolerance
 from daskseis.survey import RECEIVER, SOURCE
 
 
@@ -59,7 +59,7 @@ def find_stations(survey: xr.DataArray, tolerance: float | None, purpose: str) -
     shot, channel = survey["shot"].values[shot], survey["receiver"].values[channel]
     problem = f"the spread moves (receiver {channel} in shot {shot})"
     points = points[live]
-    station = same_place(points, reach, "receivers")
+    station = station_numbers(points, reach, "receivers")
     shots = np.bincount(station)
     if (shots[station] > 1).mean() < 0.5:
         raise DaskseisError(

@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from daskseis import geometry
+from daskseis import geometry, physics
 from daskseis.io.traces import listed
+from daskseis.stations import is_borehole
 from daskseis.survey import RECEIVER, SOURCE, sampling, standard
 
-_FASTEST_ROCK, _SLOWEST_SOIL, _LIGHT = 9000.0, 50.0, 3e8
-_RADAR_INTERVAL = 1e-7
+_SLOWEST_SOIL = 50.0
 
 
 def _duration(seconds: float, like: float) -> str:
@@ -61,9 +61,8 @@ class Summary:
 
     @cached_property
     def borehole(self) -> bool:
-        """Whether receivers follow one another downwards more than sideways."""
-        steps = np.abs(np.diff(self.receivers[self.placed], axis=0))
-        return bool(steps.size and np.median(steps[:, 2]) > np.median(np.hypot(steps[:, 0], steps[:, 1])))
+        """Whether the receivers lie down a hole."""
+        return is_borehole(self.receivers[self.placed])
 
     @cached_property
     def line(self) -> geometry.Line:
@@ -175,8 +174,8 @@ class Summary:
 
     def _scale_flags(self) -> Iterator[str]:
         sources, receivers = self.sources[self.placed.any(axis=1)], self.receivers[self.placed]
-        radar, end = self.dt < _RADAR_INTERVAL, self.t0 + self.dt * (self.survey.sizes["time"] - 1)
-        fastest = _LIGHT if radar else _FASTEST_ROCK
+        radar, end = physics.is_radar(self.survey), self.t0 + self.dt * (self.survey.sizes["time"] - 1)
+        fastest = physics.fastest_wave(self.survey)
         if end <= 0:
             yield "the record ends before the shot. Check the start time (--t0)."
         elif (late := self.offsets > fastest * end).mean() > 0.25:

@@ -18,6 +18,7 @@ from daskseis.errors import DaskseisError, warn
 from daskseis.labels import step
 from daskseis.modelling import draws
 from daskseis.modelling.layout import positions
+from daskseis.stations import station_numbers, station_tolerance
 from daskseis.survey import DIMS, RECEIVER, drop_added_dims, map_traces, sampling, standard
 
 
@@ -348,16 +349,9 @@ def _stations(points: np.ndarray) -> tuple[np.ndarray, int]:
     known = np.isfinite(flat).all(axis=1)
     station = np.tile(np.arange(points.shape[1]), len(points))
     if known.any():
-        # A moving spread reaches one peg by different sums, which differ in their last digits.
-        tolerance = 1e-7 * np.ptp(flat[known], axis=0).max()
-        pegs = np.empty((known.sum(), 3), np.int64)
-        for axis, values in enumerate(flat[known].T):
-            distinct, which = np.unique(values, return_inverse=True)
-            pegs[:, axis] = np.cumsum(np.r_[False, np.diff(distinct) > tolerance])[which]
-        order = np.lexsort(pegs.T[::-1])
-        rank = np.cumsum(np.r_[False, np.diff(pegs[order], axis=0).any(axis=1)])
-        station[np.flatnonzero(known)[order]] = rank
-        station[~known] = rank[-1] + 1 + np.unique(station[~known], return_inverse=True)[1]
+        tolerance = station_tolerance(points, known.reshape(points.shape[:2]))
+        station[known] = station_numbers(flat[known], tolerance)
+        station[~known] = station[known].max() + 1 + np.unique(station[~known], return_inverse=True)[1]
     return station.reshape(points.shape[:2]), int(station.max()) + 1
 
 

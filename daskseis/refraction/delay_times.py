@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse, spatial, special
 from scipy.sparse import linalg
 
+from daskseis.stations import receiver_stations, station_spacing
+
 DEVIATION = 1 / special.ndtri(3 / 4)
 """The standard deviation of Gaussian noise over its median size."""
 # Cauchy's weights with this scale, in deviations, are 95% efficient on Gaussian noise.
@@ -31,28 +33,12 @@ class StationLayout:
     @cached_property
     def spacing(self) -> float:
         """The usual distance between neighbouring receivers of one shot."""
-        placed = np.isfinite(self.distance)
-        points = np.unique(
-            self.receiver[placed.sum(axis=1).argmax()][placed[placed.sum(axis=1).argmax()]], axis=0
-        )
-        if len(points) < 2:
-            return float(np.nanmax(self.distance, initial=0))
-        return float(np.median(spatial.KDTree(points).query(points, [2])[0]))
+        spacing = station_spacing(self.receiver, np.isfinite(self.distance))
+        return spacing or float(np.nanmax(self.distance, initial=0))
 
     @cached_property
     def _stations(self) -> tuple[np.ndarray, np.ndarray]:
-        placed = np.isfinite(self.distance)
-        points, index = np.unique(self.receiver[placed], axis=0, return_inverse=True)
-        # A geophone that was surveyed twice is one station, whichever channel it was on.
-        tree, owner = spatial.KDTree(points), np.full(len(points), -1)
-        for point in range(len(points)):
-            if owner[point] < 0:
-                near = np.array(tree.query_ball_point(points[point], self.spacing / 4))
-                owner[near[owner[near] < 0]] = point
-        kept, number = np.unique(owner, return_inverse=True)
-        station = np.zeros(placed.shape, int)
-        station[placed] = number[index.ravel()]
-        return points[kept], station
+        return receiver_stations(self.receiver, np.isfinite(self.distance))
 
     @property
     def stations(self) -> np.ndarray:

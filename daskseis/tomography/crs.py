@@ -13,7 +13,7 @@ from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 from daskseis.imaging.gathers import GATHER_DIMS, per_trace, section_coords, standard_gathers
 from daskseis.kernels import signals
-from daskseis.labels import step
+from daskseis.labels import step, steps
 from daskseis.tomography.kernels import crs_search
 
 Aperture = float | dict[float, float] | None
@@ -168,9 +168,7 @@ def _checked(gathers: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarra
     """The gathers in standard order, and each trace's liveness, offset and midpoint."""
     gathers = masks.settled(standard_gathers(gathers, "crs_stack"))
     _, dt = survey.sampling(gathers)
-    corrections = [
-        line for line in str(gathers.attrs.get("history", "")).splitlines() if line.startswith("nmo(")
-    ]
+    corrections = [given for name, given in steps(gathers) if name == "nmo"]
     if corrections and "inverse=True" not in corrections[-1]:
         raise DaskseisError("these gathers have been through nmo. crs_stack needs them with their moveout.")
     if gathers.sizes["cmp"] < 3:

@@ -12,8 +12,8 @@ import xarray as xr
 
 from daskseis import arguments, matching, survey
 from daskseis.errors import DaskseisError, warn
-from daskseis.imaging.dix_inversion import FASTEST_ROCK
 from daskseis.kernels import signals
+from daskseis.physics import FASTEST_ROCK
 from daskseis.tomography.kernels import crs_search
 
 _NEEDED = ("stack", "coherence", "angle", "r_nip", "k_n")

@@ -99,7 +99,7 @@ def test_a_job_can_be_made_directly(tmp_path):
     job.sidecar(".png").touch()
     np.testing.assert_array_equal(job.write(jobs.ramp()), np.arange(24))
     with pytest.raises(DaskseisError, match=r"a\.png exists"):
-        Job(tmp_path / "a.zarr", False).beside(".png")
+        Job(tmp_path / "a.zarr", False).sidecar(".png")
 
 
 def sweep(line, out, *options):

@@ -151,8 +151,11 @@ def _check_hills(gathers: Any, velocity: Any, residual: bool) -> None:
 
 
 def _on_surface(gathers: Any) -> bool:
-    across, down = (sum(float(gathers[f"receiver_{axis}"].std()) for axis in axes) for axes in ("xy", "z"))
-    return down < across
+    import numpy as np
+
+    from daskseis.stations import is_borehole
+
+    return not is_borehole(np.column_stack([gathers[f"receiver_{axis}"].values.ravel() for axis in "xyz"]))
 
 
 def _picture(section: Any, velocity: Any, panel: Any, residual: Any) -> Any:

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, labels, physics
 from daskseis.errors import warn
 from daskseis.graphs import blocks
 from daskseis.refraction.delay_times import StationLayout
 from daskseis.refraction.picking import consistency, timing
 from daskseis.refraction.picking.shot_arrival import STATUSES, find_arrival, prepare
 from daskseis.refraction.tables import TRACES, unpack
+from daskseis.stations import is_borehole
 from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 
 FIELDS = {
@@ -34,8 +35,6 @@ _OF_SHOTS = ("trigger_error", "period", "zero_phase")
 _TIMES = tuple(field.name for field in fields(timing.Timing))
 _COLUMNS = (*_TIMES, "guide", "period", "status", "forerunner")
 _PURE_NUMBERS = ("main_sign", "at_the_shot", "signal_to_noise")
-# No rock carries a P wave faster, and nothing outruns light; in metres per second.
-_FASTEST_SOUND, _LIGHT = 10_000.0, 299_792_458.0
 
 
 def pick(survey: xr.DataArray, velocity_range: Any = None, zero_phase: bool | None = None) -> xr.Dataset:
@@ -116,12 +115,8 @@ def slowness_range(survey: Any, velocity_range: Any) -> tuple[float, float]:
         return 1 / arguments.positive(
             "the upper end of velocity_range", fastest
         ), 1 / slowest if slowest else np.inf
-    distance = geometry.distance(survey).values
-    distance = distance[distance > 0]
-    # A record that ends before sound could cover a tenth of the way to the receivers is radar.
-    latest = survey["time"].values[-1] if "time" in survey.coords else 0
-    radar = distance.size and 10 * _FASTEST_SOUND * latest < np.median(distance)
-    return 1 / (_LIGHT if radar else _FASTEST_SOUND), np.inf
+    # Picks without their records may be of any kind of wave.
+    return 1 / (physics.fastest_wave(survey) if "time" in survey.coords else physics.LIGHT), np.inf
 
 
 def on_the_surface(survey: Any) -> bool:
@@ -130,16 +125,14 @@ def on_the_surface(survey: Any) -> bool:
     used = np.isfinite(distance) & (survey["live"].values if "live" in survey.coords else True)
     if not distance[used].any():
         return False
-    x, y, z = (np.ptp(survey[name].values[used]) for name in RECEIVER)
     beside = np.median(np.abs(level[used])) >= np.median(distance[used]) / 2
-    return bool(beside and z <= np.hypot(x, y))
+    return bool(beside) and not is_borehole(stations(survey)[1].values[used])
 
 
 def check_history(survey: xr.DataArray, purpose: str) -> None:
     """Warn of steps that put onsets where there were none."""
-    for line in str(survey.attrs.get("history", "")).splitlines():
-        name = line.partition("(")[0]
-        if name in ("mute", "agc") or (name == "bandpass" and "minimum" not in line):
+    for name, given in labels.steps(survey):
+        if name in ("mute", "agc") or (name == "bandpass" and "minimum" not in given):
             warn(f"the survey has been through {name}, which makes false onsets. Give {purpose} raw records.")
 
 

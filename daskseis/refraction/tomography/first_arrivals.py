@@ -14,7 +14,7 @@ from daskseis.errors import DaskseisError, DaskseisWarning
 from daskseis.labels import attributes, step
 from daskseis.refraction.tomography.inversion import Inversion, mean_profile
 from daskseis.refraction.tomography.mesh import Mesh, Topography
-from daskseis.surface import distinct
+from daskseis.stations import distinct
 from daskseis.survey import DIMS, RECEIVER, SOURCE
 
 _TRACES = DIMS[:2]

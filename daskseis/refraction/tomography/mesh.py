@@ -11,7 +11,7 @@ import scipy.sparse
 
 from daskseis.kernels import eikonal
 from daskseis.refraction.kernels.tomography_rays import follow
-from daskseis.surface import distinct, outside_holes
+from daskseis.stations import distinct, outside_holes
 
 _GROWTH = 1.15
 """Under a surface spread each layer is this much thicker than the last, as rays thin out with depth."""
