@@ -6,10 +6,8 @@ from .beamforming import apex_power as apex_power
 from .beamforming import beam_power as beam_power
 from .beamforming import best_velocity as best_velocity
 from .beamforming import choose_grid as choose_grid
-from .beamforming import detect as detect
 from .beamforming import plane_wave_beam as plane_wave_beam
 from .beamforming import plane_wave_power as plane_wave_power
-from .beamforming import refine_targets as refine_targets
 from .conditioning import agc as agc
 from .conditioning import apply_statics as apply_statics
 from .conditioning import bad_traces as bad_traces
@@ -36,6 +34,8 @@ from .conditioning import spatial_filter as spatial_filter
 from .conditioning import stack_blows as stack_blows
 from .conditioning import time_variant_bandpass as time_variant_bandpass
 from .conditioning import time_variant_gain as time_variant_gain
+from .detection import detect as detect
+from .detection import refine_targets as refine_targets
 from .errors import DaskseisError as DaskseisError
 from .errors import DaskseisWarning as DaskseisWarning
 from .finding import Findings as Findings

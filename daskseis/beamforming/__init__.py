@@ -1,20 +1,16 @@
-"""Beams steered at points and at plane waves, and the targets that they show."""
+"""Beams steered at points and at plane waves."""
 
 from daskseis.beamforming.apex import apex_power
 from daskseis.beamforming.beam import beam_power
 from daskseis.beamforming.best import best_velocity
-from daskseis.beamforming.detection import detect
 from daskseis.beamforming.grids import choose_grid
 from daskseis.beamforming.plane_wave import plane_wave_beam, plane_wave_power
-from daskseis.beamforming.refinement import refine_targets
 
 __all__ = [
     "apex_power",
     "beam_power",
     "best_velocity",
     "choose_grid",
-    "detect",
     "plane_wave_beam",
     "plane_wave_power",
-    "refine_targets",
 ]

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from daskseis import arguments, geometry
 from daskseis.beamforming import ground_options, measures, tasks
+from daskseis.beamforming.acquisition import AcquisitionGeometry
 from daskseis.beamforming.fast.steering import Merging, fastest
 from daskseis.beamforming.frame import local_frame, require_reach, trace_weights
 from daskseis.beamforming.steering import Steering, Uniform
-from daskseis.beamforming.summed import Summed
 from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.survey import sampling, standard
@@ -126,7 +126,7 @@ def beam_power(
     if shots == "keep":
         coords |= {str(name): each.variable for name, each in survey.coords.items() if each.dims == ("shot",)}
     attrs: dict[str, Any] = measures.describe(survey, measure, "beam") | {"shots": shots}
-    attrs["spread"] = Summed.sample(survey, frame, shots, reach).to_text()
+    attrs["spread"] = AcquisitionGeometry.sample(survey, frame, shots, reach).to_text()
     attrs |= ground.attrs if ground else {}
     if isinstance(steering, Merging):
         attrs["max_error"] = max_error

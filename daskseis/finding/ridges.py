@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskseis.beamforming.candidates import AXES, POINT
-from daskseis.beamforming.summed import VELOCITY
+from daskseis.beamforming.acquisition import VELOCITY
+from daskseis.detection.scan_peaks import AXES, POINT
 from daskseis.kernels import signals
 
 _JOINED = 1 / 3

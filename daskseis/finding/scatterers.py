@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments, conditioning, geometry
-from daskseis.beamforming import detection
-from daskseis.beamforming.candidates import POINT
+from daskseis.detection import scans
+from daskseis.detection.scan_peaks import POINT
 from daskseis.errors import warn
 from daskseis.finding import focusing, reflectors, sweeping
 from daskseis.finding.choices import Asked, Choices, rounded
@@ -190,7 +190,7 @@ def find(
             f"{len(vetted.unfocused)} of the peaks come into focus, so those are not listed. If the ground "
             "can be slower or faster, widen the range."
         )
-    targets = detection.listed(vetted.targets, scan)
+    targets = scans.public_columns(vetted.targets, scan)
     host = _host_velocity(targets, sweep, prepared)
     image = sweep.reflectors(focused.records, host).compute() if sweep.coherent else None
     lines = reflectors.none()

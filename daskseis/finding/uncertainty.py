@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskseis.beamforming.summed import VELOCITY
+from daskseis.beamforming.acquisition import VELOCITY
 from daskseis.finding.traces import Traces
 
 _SAMPLED = 600

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from daskseis import geometry
-from daskseis.beamforming import detection
-from daskseis.beamforming.candidates import POINT, PULSE, WIDTHS
-from daskseis.beamforming.summed import VELOCITY
+from daskseis.beamforming.acquisition import VELOCITY
+from daskseis.detection import scans
+from daskseis.detection.scan_peaks import POINT, PULSE, WIDTHS
 from daskseis.finding import mirrors, ridges
 from daskseis.finding.preparing import Prepared
 from daskseis.finding.sweeping import Sweep
@@ -54,7 +54,7 @@ def vet(scan: xr.DataArray, prepared: Prepared, sweep: Sweep, threshold: float) 
         warnings.filterwarnings(
             "ignore", ".*(end of the velocity range|edge of the grid|follows the direct wave)"
         )
-        peaks = detection.measured(scan, threshold)
+        peaks = scans.measure_peaks(scan, threshold)
     volume, on_line = ridges.Ridges.of(scan, sweep.period), "y" not in scan.dims
     free = np.flatnonzero([volume.scan.sizes[name] > 1 for name in POINT])
     kept, followed, unfocused, traces, shots = [], [], [], None, np.empty(0)

@@ -13,7 +13,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from daskseis.beamforming import best_velocity
-from daskseis.beamforming.summed import Summed
+from daskseis.beamforming.acquisition import AcquisitionGeometry
 from daskseis.errors import DaskseisError
 from daskseis.plot import canvas
 
@@ -160,7 +160,7 @@ def power_against_velocity(
 
 def _along_ridge(scan: xr.DataArray, target: pd.Series) -> xr.DataArray:
     """Per velocity, the highest power at the target or where that velocity would put its echo's depth."""
-    datum = summed.origin[2] if (summed := Summed.of(scan)) else 0
+    datum = summed.origin[2] if (summed := AcquisitionGeometry.of(scan)) else 0
     moved = datum + (target["z"] - datum) * scan["velocity"] / target["velocity"]
     reach = {axis: np.nan_to_num(target[f"width_{axis}"]) / 2 for axis in "xyz" if axis in scan.dims}
     near = {axis: abs(scan[axis] - target[axis]) <= reach[axis] for axis in reach}

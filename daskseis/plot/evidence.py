@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from daskseis import arguments
-from daskseis.beamforming.candidates import POINT
+from daskseis.detection.scan_peaks import POINT
 from daskseis.errors import DaskseisError
 from daskseis.finding import Findings
 from daskseis.finding.traces import Traces, nearest_shots, stations

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import daskseis as ds
-from daskseis.beamforming import candidates
-from daskseis.beamforming.kernels import peaks
+from daskseis.detection import scan_peaks
+from daskseis.detection.kernels import peaks
 from tests.beamforming.cases import record, with_noise
 
 LINE = {"source_x": 600, "receiver_x": np.arange(0, 1200, 12.0), "samples": 600}
@@ -145,7 +145,7 @@ def test_a_large_map_is_searched_in_tiles(monkeypatch):
     power = blobs(*seams, shape=(1100, 600))
     sizes, maxima = [], peaks.maxima
     monkeypatch.setattr(peaks, "maxima", lambda tile, *a: sizes.append(tile.size) or maxima(tile, *a))
-    monkeypatch.setitem(candidates._TILES, 2, (512, 96))
+    monkeypatch.setitem(scan_peaks._TILES, 2, (512, 96))
     with dask.config.set(scheduler="synchronous"):
         targets = ds.detect(power.copy(data=da.from_array(power.values, (100, 600))))
     assert places(targets) == [[x, z] for x, z, _ in seams]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import daskseis as ds
-from daskseis.beamforming import candidates
+from daskseis.detection import scan_peaks
 from tests.beamforming.cases import record, with_noise
 
 LINE = {"source_x": [300, 600, 900], "receiver_x": np.arange(0, 1200, 12.0), "samples": 300, "dt": 0.002}
@@ -52,7 +52,7 @@ def test_one_kept_shot_is_that_shot_alone(survey):
 
 
 def test_the_grid_step_does_not_matter(survey, monkeypatch):
-    monkeypatch.setitem(candidates._TILES, 2, (200, 40))
+    monkeypatch.setitem(scan_peaks._TILES, 2, (200, 40))
     grids = [{"x": np.arange(300, 1100, step), "z": np.arange(50, 600, step)} for step in (5, 1)]
     coarse, fine = (ds.detect(ds.beam_power(survey[:, ::2], velocity=3000, **grid)) for grid in grids)
     np.testing.assert_allclose(fine[["x", "z"]], [[700, 300]], atol=3)

@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskseis import arguments
+from daskseis.beamforming.acquisition import AcquisitionGeometry
 from daskseis.beamforming.beam import beam_power
-from daskseis.beamforming.detection import listed, measured, widths_at
 from daskseis.beamforming.ground import Ground
-from daskseis.beamforming.summed import Summed
+from daskseis.detection.scans import measure_peaks, public_columns, widths_at
 from daskseis.errors import DaskseisError
 from daskseis.survey import standard
 
@@ -49,13 +49,17 @@ def refine_targets(
     """
     if arguments.positive("factor", factor) < 2:
         raise DaskseisError(f"factor must be 2 or more, not {factor}.")
-    if not isinstance(scan, xr.DataArray) or "velocity" not in scan.coords or not (summed := Summed.of(scan)):
+    if (
+        not isinstance(scan, xr.DataArray)
+        or "velocity" not in scan.coords
+        or not (acquisition := AcquisitionGeometry.of(scan))
+    ):
         raise DaskseisError("scan must be a velocity sweep from beam_power, with its attributes.")
     survey, targets = (
         standard(survey),
-        listed(measured(scan, arguments.number("threshold", threshold), int(factor)), scan),
+        public_columns(measure_peaks(scan, arguments.number("threshold", threshold), int(factor)), scan),
     )
-    aperture = summed.aperture
+    aperture = acquisition.aperture
     options: dict[str, Any] = {
         "measure": scan.attrs["measure"],
         "shots": "incoherent" if scan.attrs["shots"] == "incoherent" else "coherent",

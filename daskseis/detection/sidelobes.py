@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from daskseis.beamforming.candidates import POINT, PULSE, WIDTHS
-from daskseis.beamforming.kernels.peaks import LOW
-from daskseis.beamforming.noise import Noise
-from daskseis.beamforming.summed import VELOCITY, Summed
+from daskseis.beamforming.acquisition import VELOCITY, AcquisitionGeometry
+from daskseis.detection.kernels.peaks import LOW
+from daskseis.detection.noise import Noise
+from daskseis.detection.scan_peaks import POINT, PULSE, WIDTHS
 
 _SKIRT = 1.5
 """The faces and corners of one body echo separately. Around its brightest point they fade at least as this
@@ -30,8 +30,8 @@ _SAME_ECHO = 0.8
 """Two peaks that can get this share of each other's amplitude are images of one echo."""
 
 
-def distinct(
-    peaks: pd.DataFrame, summed: Summed, noise: Noise, threshold: float, ground: bool
+def suppress_sidelobes(
+    peaks: pd.DataFrame, acquisition: AcquisitionGeometry, noise: Noise, threshold: float, ground: bool
 ) -> pd.DataFrame:
     """The significant peaks that stronger ones do not explain. `peaks` is sorted, strongest first.
 
@@ -40,9 +40,13 @@ def distinct(
     follows the direct wave, and 1 where it follows one shot's. ``mirror``: the row of a like peak elsewhere
     that the traces cannot tell from this one, or -1.
     """
-    points, power, pulses, widths = (peaks[names].to_numpy() for names in (POINT, "power", PULSE, WIDTHS))
-    in_air = (points[:, 2] < summed.ground(points)) & ground
-    all_shots, one_shot = np.array(summed.from_direct_wave(points, pulses)) < _CLEAR_OF_DIRECT_WAVE
+    points, power, spectral_moments, widths = (
+        peaks[names].to_numpy() for names in (POINT, "power", PULSE, WIDTHS)
+    )
+    in_air = (points[:, 2] < acquisition.ground(points)) & ground
+    all_shots, one_shot = (
+        np.array(acquisition.from_direct_wave(points, spectral_moments)) < _CLEAR_OF_DIRECT_WAVE
+    )
     direct = np.where(all_shots, 2, one_shot)
     compact, order = ~peaks["drawn_out"].to_numpy(bool), np.argsort(in_air, kind="stable")
     least = np.maximum(peaks["level"].to_numpy(), _LEAST_NOISE * peaks["loud"].to_numpy())
@@ -55,7 +59,7 @@ def distinct(
         if not (waiting := order[(compact & (left > 0) & (significance >= threshold))[order]]).size:
             break
         first = waiting[0]
-        share, apart = summed.leak(points[first], pulses[first], points)
+        share, apart = acquisition.sidelobe_bound(points[first], spectral_moments[first], points)
         # The strongest peak of an echo is the body's, even if its surroundings are too loud for it to count.
         parents = (share >= _SAME_ECHO) | (
             compact & (power * np.maximum(apart, 1) ** (-2 * _SKIRT) > power[first])
@@ -65,12 +69,12 @@ def distinct(
         if not is_body:
             continue
         if top != first:
-            share, apart = summed.leak(points[top], pulses[top], points)
+            share, apart = acquisition.sidelobe_bound(points[top], spectral_moments[top], points)
         leaked += power[top] * share**2
         skirt = np.maximum(np.maximum(apart, 1) ** -_SKIRT, _CODA * (direct[top] < 2))
         skirts = np.maximum(skirts, power[top] * skirt**2)
         if direct[top] < 2 and not (direct[list(found)] < 2).any():
-            compact &= pulses[:, 1] * _LONGEST_PULSE**2 > pulses[top, 1]
+            compact &= spectral_moments[:, 1] * _LONGEST_PULSE**2 > spectral_moments[top, 1]
         far = np.nansum(((points - points[top])[:, :3] / widths[top]) ** 2, axis=1) > 4
         twins = (
             far

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from daskseis import arguments
-from daskseis.beamforming import candidates
-from daskseis.beamforming.bodies import distinct
-from daskseis.beamforming.candidates import AXES, CELL, POINT, WIDTHS
-from daskseis.beamforming.kernels import peaks
-from daskseis.beamforming.noise import Noise
-from daskseis.beamforming.response import Response
-from daskseis.beamforming.summed import Summed
+from daskseis.beamforming.acquisition import AcquisitionGeometry
+from daskseis.detection import scan_peaks
+from daskseis.detection.kernels import peaks
+from daskseis.detection.noise import Noise
+from daskseis.detection.psf import PointSpreadFunction
+from daskseis.detection.scan_peaks import AXES, CELL, POINT, WIDTHS
+from daskseis.detection.sidelobes import suppress_sidelobes
 from daskseis.errors import DaskseisError, warn
 from daskseis.graphs import blocks
 
@@ -60,23 +60,23 @@ def detect(power: xr.DataArray | xr.Dataset, *, threshold: float = 3.0) -> pd.Da
            x      z  velocity
     0  480.0  300.0    4500.0
     """
-    return listed(measured(power, arguments.number("threshold", threshold)), power)
+    return public_columns(measure_peaks(power, arguments.number("threshold", threshold)), power)
 
 
-def measured(power: xr.DataArray | xr.Dataset, threshold: float, finer: int = 1) -> pd.DataFrame:
+def measure_peaks(power: xr.DataArray | xr.Dataset, threshold: float, finer: int = 1) -> pd.DataFrame:
     """The targets of `detect` with all their measures. Errors are for a grid that is `finer` times finer."""
     scan, fastest = _as_scan(power)
     grid = [scan[axis].values.astype(np.float64) for axis in AXES]
-    known = Summed.of(scan)
-    summed = known or Summed.assumed(*grid)
-    found = candidates.measure(scan, fastest, summed, threshold)
+    known = AcquisitionGeometry.of(scan)
+    acquisition = known or AcquisitionGeometry.assumed(*grid)
+    found = scan_peaks.measure(scan, fastest, acquisition, threshold)
     # A grid that lies wholly above the stations, as over a tunnel, is meant to.
     ground = known is not None and grid[2][-1] > known.traces[:, [2, 5]].min() + known.origin[2]
-    targets = distinct(found, summed, Noise.of(scan), threshold, ground)
+    targets = suppress_sidelobes(found, acquisition, Noise.of(scan), threshold, ground)
     if targets.empty and len(found) and found["looks"].iloc[0] < _FEW_LOOKS:
         warn("the grid is only a few beam widths across: too small to tell a target from noise. Extend it.")
     axes = [axis for axis in AXES if axis in power.coords]
-    targets = _placed(targets, scan, axes).reset_index(drop=True)
+    targets = _reject_edge_peaks(targets, scan, axes).reset_index(drop=True)
     for number, mirror in targets["mirror"][targets["mirror"] >= 0].items():
         warn(
             f"the target at {_where(targets.loc[number], axes)} has a mirror image at "
@@ -87,11 +87,11 @@ def measured(power: xr.DataArray | xr.Dataset, threshold: float, finer: int = 1)
     for name in ("easting", "northing"):
         if name in scan.coords and scan[name].dims == ("x",):
             targets[name] = blocks.in_memory(scan[name])[targets["i"].to_numpy(int)]
-    return targets.join(_errors(targets, scan, summed, finer))
+    return targets.join(_errors(targets, scan, acquisition, finer))
 
 
-def listed(targets: pd.DataFrame, power: xr.DataArray | xr.Dataset) -> pd.DataFrame:
-    """The columns of `measured` that users see."""
+def public_columns(targets: pd.DataFrame, power: xr.DataArray | xr.Dataset) -> pd.DataFrame:
+    """The columns of `measure_peaks` that users see."""
     axes = [axis for axis in AXES if axis in power.coords]
     velocity = ["velocity"] * ("velocity" in power.coords or "velocity" in getattr(power, "data_vars", ()))
     mapped = [name for name in ("easting", "northing") if name in targets]
@@ -104,7 +104,7 @@ def _where(peak: pd.Series, axes: list[str]) -> str:
     return ", ".join(f"{axis} = {peak[axis]:g}" for axis in axes)
 
 
-def _placed(targets: pd.DataFrame, scan: xr.DataArray, axes: list[str]) -> pd.DataFrame:
+def _reject_edge_peaks(targets: pd.DataFrame, scan: xr.DataArray, axes: list[str]) -> pd.DataFrame:
     """Those that lie inside the grid, under the ground and clear of the direct wave."""
     cells, shape, direct = targets[CELL].to_numpy(), np.array(scan.shape[1:]), targets["direct"].to_numpy()
     speeds, lobe = scan["velocity"].values, np.fmax.reduce(targets[WIDTHS].to_numpy(float), axis=1)
@@ -136,7 +136,9 @@ def _placed(targets: pd.DataFrame, scan: xr.DataArray, axes: list[str]) -> pd.Da
     return targets[~np.any(list(faults.values()), axis=0)]
 
 
-def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed, finer: int) -> pd.DataFrame:
+def _errors(
+    targets: pd.DataFrame, scan: xr.DataArray, acquisition: AcquisitionGeometry, finer: int
+) -> pd.DataFrame:
     """Standard errors. They are infinite for velocity and depth where a target is at an end of the sweep."""
     speeds, speed = np.sort(scan["velocity"].values), targets["velocity"].to_numpy()
     if "velocity_sweep" in scan.attrs:
@@ -144,17 +146,15 @@ def _errors(targets: pd.DataFrame, scan: xr.DataArray, summed: Summed, finer: in
         speeds = np.linspace(slowest, fastest, scan.attrs["velocities"])
     steps = np.zeros((len(targets), 4))
     for number, (axis, cell) in enumerate(zip(AXES, CELL, strict=True)):
-        steps[:, number] = candidates.local_steps(scan[axis].values, targets[cell].to_numpy(int))
+        steps[:, number] = scan_peaks.local_steps(scan[axis].values, targets[cell].to_numpy(int))
     if speeds.size > 1:
         steps[:, -1] = np.interp(speed, speeds, np.gradient(speeds)) / speed
     widths = targets[WIDTHS].fillna({f"width_{axis}": np.ptp(scan[axis].values) for axis in AXES}).to_numpy()
-    response = Response.fitted(
-        summed, targets[POINT].to_numpy(), widths, np.flatnonzero(np.array(scan.shape[1:]) > 1)
+    psf = PointSpreadFunction.fitted(
+        acquisition, targets[POINT].to_numpy(), widths, np.flatnonzero(np.array(scan.shape[1:]) > 1)
     )
     contrast = (targets["power"] / targets["noise"]).to_numpy(float) * scan.attrs.get("beams_averaged", 1)
-    errors = pd.DataFrame(
-        response.errors(contrast, steps / finer), columns=[f"{name}_error" for name in POINT]
-    )
+    errors = pd.DataFrame(psf.errors(contrast, steps / finer), columns=[f"{name}_error" for name in POINT])
     errors["velocity_error"] *= speed
     at_end = np.isclose(speed[:, np.newaxis], speeds[[0, -1]], rtol=1e-6, atol=0).any(axis=1) & (
         speeds.size > 1
@@ -210,5 +210,5 @@ def widths_at(scan: xr.DataArray, cell: dict[Any, Any]) -> dict[str, float]:
     for axis in (axis for axis in AXES if axis in cell):
         profile = scan.isel({dim: index for dim, index in cell.items() if dim != axis}).values
         sides = peaks.flanks(np.array(profile).reshape(-1, 1, 1), np.array([[cell[axis], 0, 0]]))[0, 0]
-        widths[f"width_{axis}"] = float(candidates.in_metres(scan[axis].values, cell[axis], *sides))
+        widths[f"width_{axis}"] = float(scan_peaks.in_metres(scan[axis].values, cell[axis], *sides))
     return widths

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskseis.beamforming.summed import HALF_WIDTH, VELOCITY, Summed
+from daskseis.beamforming.acquisition import HALF_WIDTH, VELOCITY, AcquisitionGeometry
 
 _RINGING = (2.4, 12)
 """Bounds of a wavelet's mean frequency over its bandwidth. A Ricker wavelet has the first; others ring
@@ -16,24 +16,26 @@ _BODY, _POINT = 5, 2
 
 
 @dataclass(frozen=True)
-class Response:
-    r"""The power at $d$ from a point falls as $\exp(-d^T (a V + b M) d)$, with V and M from `Summed.moments`.
+class PointSpreadFunction:
+    r"""The power at $d$ from a point falls as $\exp(-d^T (a V + b M) d)$.
 
-    $a$ is the mean square of the echo's angular frequency, and $b$ its variance. `pulses` (peak, 2) holds
-    those that give each peak's measured widths.
+    V and M come from `AcquisitionGeometry.moments`. $a$ is the mean square of the angular frequency, and $b$
+    its variance. `spectral_moments` (peak, 2) holds those that give each peak's measured widths.
     """
 
     variance: np.ndarray
     square: np.ndarray
-    pulses: np.ndarray
+    spectral_moments: np.ndarray
     axes: np.ndarray
     """Which of x, y and z the scan extends along."""
 
     @classmethod
-    def fitted(cls, summed: Summed, points: np.ndarray, widths: np.ndarray, axes: np.ndarray) -> Response:
+    def fitted(
+        cls, acquisition: AcquisitionGeometry, points: np.ndarray, widths: np.ndarray, axes: np.ndarray
+    ) -> PointSpreadFunction:
         """From `widths` (peak, 3) in metres. The pulse's length shows along the rays, and its frequency
         across."""
-        variance, square = summed.moments(points)
+        variance, square = acquisition.moments(points)
         across, along = (
             np.einsum("pii->pi", each)[:, axes] + np.finfo(np.float32).tiny for each in (variance, square)
         )
@@ -51,17 +53,21 @@ class Response:
         return cls(variance, square, np.column_stack([ratio * bandwidth, bandwidth]), axes)
 
     def _curvature(self, mean_square: np.ndarray) -> np.ndarray:
-        return mean_square[:, None, None] * self.variance + self.pulses[:, 1, None, None] * self.square
+        return (
+            mean_square[:, None, None] * self.variance + self.spectral_moments[:, 1, None, None] * self.square
+        )
 
-    def longest(self, lit_length: float) -> np.ndarray:
+    def longest(self, illuminated_length: float) -> np.ndarray:
         """The length in metres beyond which a peak is a reflector's.
 
         That is several times a point's length, or less where even an endless plane would look shorter.
         """
-        curvature = self._curvature(np.maximum(self.pulses[:, 0], (1 + _RINGING[0] ** 2) * self.pulses[:, 1]))
+        curvature = self._curvature(
+            np.maximum(self.spectral_moments[:, 0], (1 + _RINGING[0] ** 2) * self.spectral_moments[:, 1])
+        )
         least = np.linalg.eigvalsh(curvature[:, self.axes][:, :, self.axes])[:, 0]
         point = 2 * HALF_WIDTH / np.sqrt(np.maximum(least, np.finfo(np.float32).tiny))
-        return np.clip(lit_length, _POINT * point, _BODY * point)
+        return np.clip(illuminated_length, _POINT * point, _BODY * point)
 
     def errors(self, contrast: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Standard errors (peak, 4) of x, y, z and log velocity; NaN along what was not scanned.
@@ -70,7 +76,7 @@ class Response:
         rounding to a grid of `steps` (peak, 4), which moves a peak along its ridge too.
         """
         free = np.r_[self.axes, [VELOCITY] * bool(steps[:, VELOCITY].any())].astype(int)
-        curvature = self._curvature(self.pulses[:, 0])[:, free][:, :, free]
+        curvature = self._curvature(self.spectral_moments[:, 0])[:, free][:, :, free]
         scale = np.sqrt(np.einsum("pii->pi", curvature)) + np.finfo(np.float32).tiny
         # A direction that no trace constrains gets a huge error, not a singular matrix.
         balanced = curvature / scale[:, :, None] / scale[:, None] + np.finfo(np.float32).eps * np.eye(

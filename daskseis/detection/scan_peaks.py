@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskseis.beamforming.kernels import peaks
-from daskseis.beamforming.noise import Noise
-from daskseis.beamforming.response import Response
-from daskseis.beamforming.summed import Summed
+from daskseis.beamforming.acquisition import AcquisitionGeometry
+from daskseis.detection.kernels import peaks
+from daskseis.detection.noise import Noise
+from daskseis.detection.psf import PointSpreadFunction
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 
@@ -38,7 +38,7 @@ Columns = dict[str, np.ndarray]
 
 
 def measure(
-    scan: xr.DataArray, speeds: xr.DataArray | None, summed: Summed, threshold: float
+    scan: xr.DataArray, speeds: xr.DataArray | None, acquisition: AcquisitionGeometry, threshold: float
 ) -> pd.DataFrame:
     """The peaks of a (velocity, x, y, z) scan, strongest first. `speeds` are those of a best-velocity map."""
     side, halo = _TILES[2 if min(scan.shape[1:]) == 1 else 3]
@@ -53,7 +53,7 @@ def measure(
         together = 2 if speeds is not None else min(most, blocks.block_bytes() // (4 * cells))
         axes = [thin[axis].values.astype(np.float64) for axis in POINT]
         fewer = replace(noise, cells=noise.cells * thin.size / scan.size)
-        search = _Search(axes, speeds is not None, summed, fewer, threshold)
+        search = _Search(axes, speeds is not None, acquisition, fewer, threshold)
         tiles = dict.fromkeys(AXES, side) | {"velocity": together}
         found = pd.concat(
             blocks.scan_tiles(search.tile, thin, tiles, dict.fromkeys(AXES, halo), name="detect")
@@ -90,7 +90,7 @@ class _Search:
     """x, y, z and velocity."""
     paired: bool
     """Whether the scan is a map of power and one of its velocities."""
-    summed: Summed
+    acquisition: AcquisitionGeometry
     noise: Noise
     threshold: float
 
@@ -110,7 +110,7 @@ class _Search:
         top = float(power.max())
         cells = peaks.maxima(power, core, PRECISION * top)
         batches = np.array_split(cells, len(cells) // _BATCH + 1)
-        found = _joined([self._hopeful(power, batch, _BRIGHT * top) for batch in batches])
+        found = _joined([self._prescreen(power, batch, _BRIGHT * top) for batch in batches])
         cells, sides = found.pop("cells"), found.pop("sides")
         sidelobes = [peaks.first_sidelobe(power, *each) for each in zip(cells, sides, strict=True)]
         found["sidelobe_ratio"] = np.minimum(sidelobes / found["power"], 1)
@@ -122,13 +122,13 @@ class _Search:
 
         width, scanned = peaks.widths(sides, power.shape), np.flatnonzero(np.array(power.shape) > 1)
         points = np.column_stack([found[name] for name in POINT])
-        response = Response.fitted(self.summed, points, width * steps, scanned)
-        longest = response.longest(self.summed.lit_length)
+        psf = PointSpreadFunction.fitted(self.acquisition, points, width * steps, scanned)
+        longest = psf.longest(self.acquisition.illuminated_length)
         lengths = [peaks.extent(power, *each) for each in zip(cells, width, steps, longest, strict=True)]
-        found |= dict(zip(PULSE, response.pulses.T, strict=True))
+        found |= dict(zip(PULSE, psf.spectral_moments.T, strict=True))
         return found | {"cells_wide": width.max(axis=1), "drawn_out": np.array(lengths) > longest}
 
-    def _hopeful(self, power: np.ndarray, cells: np.ndarray, bright: float) -> Columns:
+    def _prescreen(self, power: np.ndarray, cells: np.ndarray, bright: float) -> Columns:
         """The peaks among `cells` that could be significant, with the noise around each."""
         sides = peaks.flanks(power, cells)
         width, height = peaks.widths(sides, power.shape), power[*cells.T].astype(np.float64)

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import gammaincc, gammaincinv, gammaln
 
-from daskseis.beamforming.kernels.peaks import HIGH, LOW
+from daskseis.detection.kernels.peaks import HIGH, LOW
 
 _LEVEL = -np.log1p(-LOW)
 """The measured quantile of an exponential distribution of mean one."""

@@ -55,7 +55,7 @@ def _squared_widths(delays: np.ndarray, weights: np.ndarray, pulse: np.ndarray) 
 
 
 @dataclass(frozen=True)
-class Summed:
+class AcquisitionGeometry:
     """Tables of traces, less `origin`. Each group was summed into a beam of its own."""
 
     groups: list[np.ndarray]
@@ -67,7 +67,7 @@ class Summed:
     """Each shot's source, by shot number, in a scan that keeps its shots apart."""
 
     @classmethod
-    def sample(cls, survey: xr.DataArray, frame: Frame, shots: str, aperture: float) -> Summed:
+    def sample(cls, survey: xr.DataArray, frame: Frame, shots: str, aperture: float) -> AcquisitionGeometry:
         """A couple of hundred of the live traces, for this way of combining `shots`."""
         live = frame.live
         if shots == "coherent":
@@ -93,29 +93,29 @@ class Summed:
         return f'{text[:-1]}, "traces": [{groups}]}}'
 
     @classmethod
-    def of(cls, scan: xr.DataArray | xr.Dataset) -> Summed | None:
+    def of(cls, scan: xr.DataArray | xr.Dataset) -> AcquisitionGeometry | None:
         """What a scan says of its traces, if anything. One selected shot has only its own."""
         if "spread" not in scan.attrs:
             return None
         fields = json.loads(scan.attrs["spread"])
         groups = [np.reshape(group, (-1, WEIGHT + 1)).astype(np.float64) for group in fields["traces"]]
-        summed = cls(groups, np.array(fields["origin"]), fields["aperture"] or np.inf, fields["end"])
+        acquisition = cls(groups, np.array(fields["origin"]), fields["aperture"] or np.inf, fields["end"])
         shot = str(scan["shot"].item()) if "shot" in scan.coords and scan["shot"].size == 1 else None
         return (
-            summed._of_shot(np.array(fields["sources"][shot]))
+            acquisition._of_shot(np.array(fields["sources"][shot]))
             if shot in fields.get("sources", ())
-            else summed
+            else acquisition
         )
 
     @classmethod
-    def assumed(cls, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Summed:
+    def assumed(cls, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> AcquisitionGeometry:
         """For a map that does not say: one shot in the middle of a spread as wide, as far again above it."""
         along = (np.arange(_SAMPLED_TRACES) * np.array([[1 / _SAMPLED_TRACES], [_GOLDEN]]) % 1).T - 0.5
         traces = np.zeros((_SAMPLED_TRACES, WEIGHT + 1))
         traces[:, RECEIVER][:, :2], traces[:, WEIGHT] = along * [np.ptp(x), np.ptp(y)], 1
         return cls([traces], np.array([x.mean(), y.mean(), z.min() - np.ptp(z) / 2]), np.inf, np.inf)
 
-    def _of_shot(self, source: np.ndarray) -> Summed:
+    def _of_shot(self, source: np.ndarray) -> AcquisitionGeometry:
         """The nearest sampled shot, moved to `source`. A spread that rolls moves with it."""
         traces = min(self.groups, key=lambda group: float(np.linalg.norm(group[0, SOURCE] - source))).copy()
         places = [np.array([group[0, SOURCE], group[:, RECEIVER].mean(axis=0)]) for group in self.groups]
@@ -167,13 +167,13 @@ class Summed:
             square += mean[:, :, np.newaxis] * mean[:, np.newaxis]
         return variance / len(self.groups), square / len(self.groups)
 
-    def leak(
+    def sidelobe_bound(
         self, target: np.ndarray, pulse: np.ndarray, points: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The share of a target's beam amplitude that each point can get, and how many beam widths away it
         is.
 
-        `pulse` holds the echo's two rates, as in `response.Response`. The share is the mean of the echo's
+        `pulse` is as in `PointSpreadFunction`. The share is the mean of the echo's
         envelope along the point's curve: what the beam would be if nothing cancelled. So it bounds sidelobes,
         wings, grating lobes and images at other velocities alike. How the echo fades along the spread is
         unknown, so the worst is taken of fading with travel time, and towards either side.
@@ -192,7 +192,9 @@ class Summed:
             apart.append(_squared_widths(delays, weights[0] * np.sqrt(fading), pulse))
         return np.sqrt(np.mean(np.square(shares), axis=0)).max(axis=1), np.sqrt(np.mean(apart, axis=0))
 
-    def from_direct_wave(self, points: np.ndarray, pulses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def from_direct_wave(
+        self, points: np.ndarray, spectral_moments: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """How many beam widths each point's curve lies from the direct wave: on all shots, and on the
         nearest."""
         traces = self.traces
@@ -203,14 +205,15 @@ class Summed:
         down = _length(self._legs(traces, points)[0])
         nearest = down == down.min(axis=1, keepdims=True)
         everywhere, there = (
-            np.sqrt(_squared_widths(delays, each, pulses.T)) for each in (weights, weights * nearest)
+            np.sqrt(_squared_widths(delays, each, spectral_moments.T))
+            for each in (weights, weights * nearest)
         )
         # A section has no direct wave to follow.
         spreads = nearest.sum(axis=1) > 2
         return np.where(spreads, everywhere, np.inf), np.where(spreads, there, np.inf)
 
     @functools.cached_property
-    def lit_length(self) -> float:
+    def illuminated_length(self) -> float:
         """Half the length of a plane's image: that of the stretch over which the midpoints lie."""
         traces = self.traces
         midpoints = (traces[:, SOURCE] + traces[:, RECEIVER]) / 2

@@ -1,0 +1,1 @@
+"""What only `daskseis.detection` computes on bare arrays: no xarray, no Dask."""
