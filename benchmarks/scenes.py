@@ -1,21 +1,20 @@
-"""Seeded surveys over real-looking ground, with the truth about each.
+"""Seeded surveys over real-looking ground, built from ray times, with the truth about each.
 
-Most are built from ray times and a wavelet, with nothing from daskseis but the container. Every tenth is an
-elastic finite-difference line. Every tenth, five later, is an areal spread.
+They take nothing from daskseis but the container. `elastic_scenes` has those from finite differences.
 """
 
 from __future__ import annotations
 
-import warnings
+import copy
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy.fft
 import scipy.ndimage
 import xarray as xr
 
 import daskseis as ds
-from daskseis import modelling
 
 DT = 0.002
 
@@ -24,19 +23,20 @@ DT = 0.002
 class Scene:
     kind: str
     survey: xr.DataArray
-    bodies: np.ndarray
-    """(body, 4): x, y, z, and the RMS velocity of the rock above it."""
+    barren: xr.DataArray
+    """The same ground and the same noise, without the bodies."""
+    bodies: pd.DataFrame
+    """``x``, ``y``, ``z``, ``length``, ``thickness``, ``dip``, and the RMS ``velocity`` above each."""
     statics: xr.DataArray
     """What replaces the cover by bedrock."""
     wavelength: float
 
 
-def scene(seed: int) -> Scene:
-    rng = np.random.default_rng([seed, 11])
-    return _elastic(rng) if seed % 10 == 0 else _from_rays(rng, areal=seed % 10 == 5)
+def ray_scene(seed: int, areal: bool = False) -> Scene:
+    return _from_rays(np.random.default_rng([seed, 11]), areal)
 
 
-def _rough(rng, size, lengths=(600, 200, 60)):
+def rough(rng, size, lengths=(600, 200, 60)):
     """A random function of x and y, of unit RMS, with relief on several scales."""
     waves = [
         (rng.normal(size=2) * 2 * np.pi / length, rng.uniform(0, 2 * np.pi), (length / lengths[0]) ** 0.6)
@@ -47,7 +47,7 @@ def _rough(rng, size, lengths=(600, 200, 60)):
     return lambda x, y: size / norm * sum(a * np.cos(k[0] * x + k[1] * y + phase) for k, phase, a in waves)
 
 
-def _places(rng, count, low, high, apart):
+def random_places(rng, count, low, high, apart):
     places = []
     while len(places) < count:
         place = rng.uniform(low, high)
@@ -63,8 +63,8 @@ class _Ground:
         self.top, self.rock = rng.uniform(900, 2200), rng.uniform(4200, 6200)
         self.gradient = rng.choice([0, rng.uniform(0.1, 0.7)])
         self.level, mean = -rng.uniform(0, 900), rng.uniform(6, 25)
-        self.hills = _rough(rng, rng.choice([0, rng.uniform(3, 18)]), (1500, 600))
-        swell = _rough(rng, rng.uniform(0.15, 0.4))
+        self.hills = rough(rng, rng.choice([0, rng.uniform(3, 18)]), (1500, 600))
+        swell = rough(rng, rng.uniform(0.15, 0.4))
         self.thickness = lambda x, y: mean * np.maximum(1 + swell(x, y), 0.25)
 
     def surface(self, x, y):
@@ -140,12 +140,13 @@ def _from_rays(rng, areal):
 
     low = np.array([0.15 * length, 0.15 * length * areal, ground.level + 0.18 * length])
     high = np.array([0.85 * length, 0.85 * length * areal, ground.level + 0.6 * length])
-    points = _places(rng, rng.integers(0, 4), low, high, 2 * wavelength)
+    points = random_places(rng, rng.integers(0, 4), low, high, 2 * wavelength)
     noise = np.exp(rng.uniform(np.log(0.01), np.log(0.08)))
+    diffractions = np.zeros_like(body_waves)
     for point in points:
         (down, _), (up, cosine) = ground.leg(sources, point), ground.leg(receivers, point)
         strength = noise * np.exp(rng.uniform(np.log(12), np.log(120))) / np.sqrt(offset.size)
-        body_waves += event(
+        diffractions += event(
             down + up, rng.choice([-1, 1]) * strength * cosine * (down + up).min() / (down + up)
         )
     for _ in range(rng.integers(0, 3)):
@@ -163,7 +164,7 @@ def _from_rays(rng, areal):
             there = (above > 0) & (([length / 2, length / 2, depth] - receiver_foot) @ normal > 0)
         else:
             x = np.arange(-length, 2 * length, 3.0)
-            z = depth + slope * (x - length / 2) + _rough(rng, rng.choice([0, 8]), (2500,))(x, 0)
+            z = depth + slope * (x - length / 2) + rough(rng, rng.choice([0, 8]), (2500,))(x, 0)
             curve = np.stack([x, 0 * x, z], -1)[z > ground.level + 80][:, None, None]
             times = ground.leg(sources, curve)[0] + ground.leg(receivers, curve)[0]
             # It fades out where it ends, as a sharp end would be a scatterer.
@@ -172,9 +173,10 @@ def _from_rays(rng, areal):
         body_waves += event(time, strength * there * time.min() / time)
     # The cover rings under each receiver, and the wavelet may start at its arrival time.
     ringing = 1 + rng.uniform(0, 0.35) * np.exp(-4j * np.pi * f * (receiver_cover / ground.top)[..., None])
-    spectra = body_waves / ringing * ricker(frequency)
+    wavelet = ricker(frequency)
     if rng.random() < 0.4:
-        spectra = body_waves / ringing * _minimum_phase(ricker(frequency), size, kept)
+        wavelet = _minimum_phase(wavelet, size, kept)
+    spectra = np.array([body_waves + diffractions, body_waves]) / ringing * wavelet
     speed = ground.top * rng.uniform(0.35, 0.55) * (1 + np.exp(-f / (0.3 * frequency)))
     roll = ricker(0.4 * frequency) * np.exp(-np.pi * f * offset[..., None] / speed * (2j + 1 / 30))
     roll *= offset[..., None] / speed < 2 * samples * DT
@@ -184,10 +186,13 @@ def _from_rays(rng, areal):
     names = {f"source_{axis}": sources[:, 0, i] for i, axis in enumerate("xyz")}
     names |= {f"receiver_{axis}": receivers[0, :, i] for i, axis in enumerate("xyz")}
     statics = -(source_cover + receiver_cover) * (1 / ground.top - 1 / ground.rock)
+    survey, barren = (ds.from_arrays(spoiled(rng, each, noise), dt=DT, **names) for each in data)
+    bodies = pd.DataFrame(points, columns=["x", "y", "z"]).assign(length=0.0, thickness=0.0, dip=0.0)
     return Scene(
         "areal" if areal else "line",
-        ds.from_arrays(_spoiled(rng, data, noise), dt=DT, **names),
-        np.column_stack([points, ground.rms_velocity(points[:, 2])]),
+        survey,
+        barren,
+        bodies.assign(velocity=ground.rms_velocity(points[:, 2])),
         xr.DataArray(statics, dims=("shot", "receiver")),
         wavelength,
     )
@@ -202,8 +207,12 @@ def _minimum_phase(spectrum, size, kept):
     return np.exp(scipy.fft.rfft(cepstrum))[kept]
 
 
-def _spoiled(rng, data, noise):
-    """With noise, unequal shots and geophones, dead, noisy and reversed channels, spikes and DC."""
+def spoiled(rng, data, noise):
+    """With noise, unequal shots and geophones, dead, noisy and reversed channels, spikes and DC.
+
+    The generator is left as it was, so that two surveys can be spoiled alike.
+    """
+    rng = copy.deepcopy(rng)
     shots, receivers, samples = data.shape
     data = data * np.exp(rng.normal(size=(shots, 1, 1)) * 0.4 + rng.normal(size=(receivers, 1)) * 0.2)
     hiss = scipy.ndimage.gaussian_filter1d(rng.normal(size=data.shape), 0.7)
@@ -215,40 +224,3 @@ def _spoiled(rng, data, noise):
     for _ in range(rng.integers(0, 8)):
         data[tuple(rng.integers(data.shape))] = rng.choice([-1, 1]) * rng.uniform(5, 200)
     return data + rng.choice([0, 10 * noise]) * rng.normal(size=(receivers, 1))
-
-
-def _elastic(rng):
-    top, rock, frequency = rng.uniform(1800, 2400), rng.uniform(5200, 6100), rng.uniform(36, 46)
-    length, shear = 1300, 0.48 * top
-    x, z = (np.arange(0, end, shear / (10.5 * frequency)) for end in (length + 10, 850))
-    thickness = rng.uniform(10, 24) * np.maximum(1 + _rough(rng, rng.uniform(0.15, 0.35))(x, 0), 0.4)
-    model = modelling.uniform(top, x=x, z=z, shear_velocity=shear, density=1900)
-    host = {"velocity": rock, "shear_velocity": rock / 1.73, "density": 2750}
-    model = modelling.add_layer(model, x=x, z=thickness, **host)
-    if rng.random() < 0.8:  # A shear zone.
-        depth = rng.uniform(450, 720) + rng.uniform(-0.2, 0.2) * (x - length / 2)
-        weak = {name: 0.93 * value for name, value in host.items()}
-        model = modelling.add_layer(model, x=x, z=depth, **weak)
-        model = modelling.add_layer(model, x=x, z=depth + rng.uniform(12, 25), **host)
-    model = modelling.add_von_karman(
-        model, deviation=0.015 * rock, correlation_length=(150, 50), seed=int(rng.integers(1000))
-    ).where(model.z > xr.DataArray(thickness + 5, dims="x"), model)
-    points = _places(rng, rng.integers(0, 4), [250, 0, 250], [length - 250, 0, 620], 250)
-    for at_x, _, at_z in points:
-        shape = {"length": rng.uniform(50, 90), "thickness": rng.uniform(25, 40), "dip": rng.uniform(-30, 30)}
-        ore = {"velocity": rng.uniform(0.9, 1.05) * rock, "shear_velocity": rock / 1.8, "density": 4300}
-        model = modelling.add_lens(model, x=at_x, z=at_z, **shape, **ore)
-    shots, along = rng.integers(5, 13), np.arange(0, length, 10.0)
-    at = (np.arange(shots) + 0.45) * length / shots
-    empty = modelling.acquisition(source_x=at, source_z=5, receiver_x=along, dt=DT, duration=0.5)
-    with warnings.catch_warnings(action="ignore"):  # The grid is a little coarse for the ground roll.
-        data = modelling.elastic(empty, model, wavelet=frequency, source="explosion").values
-    data /= np.median(data[..., 100:].std(axis=-1))
-    cover = np.interp(along, x, thickness) + np.interp(at, x, thickness)[:, None] - 5
-    return Scene(
-        "elastic",
-        empty.copy(data=_spoiled(rng, data, 0.02).astype(np.float32)),
-        np.column_stack([points, np.full(len(points), rock)]),
-        xr.DataArray(-cover * (1 / top - 1 / rock), dims=("shot", "receiver")),
-        rock / frequency,
-    )

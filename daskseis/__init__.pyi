@@ -38,8 +38,6 @@ from .detection import detect as detect
 from .detection import refine_targets as refine_targets
 from .errors import DaskseisError as DaskseisError
 from .errors import DaskseisWarning as DaskseisWarning
-from .finding import Findings as Findings
-from .finding import find_scatterers as find_scatterers
 from .grouping import group_errors as group_errors
 from .grouping import group_form as group_form
 from .grouping import group_weights as group_weights
@@ -82,5 +80,8 @@ from .tomography import gather_flatness as gather_flatness
 from .tomography import pick_events as pick_events
 from .tomography import stereotomography as stereotomography
 from .velocity_models import join_models as join_models
+from .workflows.find import Findings as Findings
+from .workflows.find import find_scatterers as find_scatterers
+from .workflows.find import inject_scatterers as inject_scatterers
 
 __version__: str

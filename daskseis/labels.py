@@ -39,6 +39,7 @@ _KNOWN = {
 _CARRIED = {
     LINE: {"receiver_x", "cmp"},
     "wave": {"receiver_x", "cmp"},
+    "antenna_frequency": {"receiver_x", "cmp"},
     "crs": {"receiver_x", "source_x", "cmp", "x"},
 }
 

@@ -89,6 +89,7 @@ def from_arrays(
     source_z: ArrayLike = 0,
     receiver_z: ArrayLike = 0,
     live: ArrayLike = True,
+    wave: str | None = None,
 ) -> xr.DataArray:
     """Make a survey from a NumPy or Dask array.
 
@@ -105,6 +106,8 @@ def from_arrays(
         Metres; anything that broadcasts to (shot, receiver).
     live
         False for dead traces, whose samples become zero. A trace that is wholly NaN is dead too.
+    wave
+        ``"radar"`` or ``"elastic"``. By default the sample interval and the stations' spacing tell which.
 
     Examples
     --------
@@ -136,6 +139,9 @@ def from_arrays(
         receiver_z=receiver_z,
         live=live,
     )
+    if wave is not None:
+        arguments.choice("wave", wave, ("radar", "elastic"))
+        survey.attrs["wave"] = wave
     if not lazy:
         survey["live"] = survey.live.copy(data=survey.live.values & ~np.isnan(survey.values).all(axis=-1))
     numbers = (survey[dim].variable.to_base_variable() for dim in DIMS[:2])

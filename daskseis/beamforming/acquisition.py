@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from daskseis.beamforming.frame import Frame
-from daskseis.stations import is_borehole
+from daskseis.stations import distinct, is_borehole
 
 SOURCE, RECEIVER, WEIGHT = slice(0, 3), slice(3, 6), 6
 """Columns of a table of traces."""
@@ -29,6 +29,8 @@ _SAMPLED_TRACES, _SAMPLED_SHOTS = 192, 4
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _FADING = 3
 """An echo is taken to fade along the spread as at most this power of its travel time."""
+_INCOHERENT = 0.4
+"""The share of what cancels in a point's sidelobes that may not cancel in a body's."""
 
 
 def _spaced(count: int, wanted: int) -> np.ndarray:
@@ -150,6 +152,28 @@ class AcquisitionGeometry:
         both = sum(leg / _length(leg) for leg in self._legs(traces, points))
         return np.moveaxis(both / np.nan_to_num(points[:, VELOCITY:], nan=1), 0, -1)
 
+    def lags(self, target: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each point's delay behind a target along the mean ray, and their RMS moveout."""
+        times = self._curves(self.traces, np.vstack([target, points]))[0]
+        slopes, shares = (each[0] for each in self.slopes(target[np.newaxis]))
+        delays, own = times[1:] - times[0], shares @ times[0]
+        behind = (
+            (own + (points - target)[:, :3] @ (shares @ slopes[:, :3]))
+            * target[VELOCITY]
+            / points[:, VELOCITY]
+        )
+        return behind - own, np.sqrt((delays - (delays @ shares)[:, np.newaxis]) ** 2 @ shares)
+
+    def slopes(self, points: np.ndarray, traces: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return how traveltimes change with x, y, z and log velocity, and each trace's share of the beam.
+
+        They are (point, trace, 4) and (point, trace). The traces are all of them, unless a group is given.
+        """
+        traces = self.traces if traces is None else traces
+        times, weights = self._curves(traces, points)
+        slopes = np.concatenate([self._gradients(traces, points), -times[..., np.newaxis]], axis=-1)
+        return slopes, _shares(weights * (times.min(axis=1, keepdims=True) / times) ** (_FADING / 2))
+
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         r"""How travel times change with x, y, z and log velocity: their variance, and their squared mean.
 
@@ -158,9 +182,7 @@ class AcquisitionGeometry:
         """
         variance, square = np.zeros((2, len(points), 4, 4))
         for traces in self.groups:
-            times, weights = self._curves(traces, points)
-            slopes = np.concatenate([self._gradients(traces, points), -times[..., np.newaxis]], axis=-1)
-            weights = _shares(weights * (times.min(axis=1, keepdims=True) / times) ** (_FADING / 2))
+            slopes, weights = self.slopes(points, traces)
             mean = np.einsum("pt,pti->pi", weights, slopes)
             slopes -= mean[:, np.newaxis]
             variance += (weights[..., np.newaxis] * slopes).transpose(0, 2, 1) @ slopes
@@ -180,17 +202,42 @@ class AcquisitionGeometry:
         """
         shares, apart = [], []
         for traces in self.groups:
-            times, weights = self._curves(traces, np.vstack([target, points]))
-            delays, fading = times[1:] - times[0], (times[0].min() / times[0]) ** _FADING
-            slopes = self._gradients(traces, target[np.newaxis])[0]
-            slopes -= slopes.mean(axis=0)
-            side = np.argsort(np.argsort(slopes @ np.linalg.eigh(slopes.T @ slopes)[1][:, -1])) / len(traces)
-            profiles = np.array([fading, side + 1 / 4, 5 / 4 - side])
-            heights = weights[1:] / (1 + pulse[1] * delays**2 / 4) ** 2
-            total = weights[1:].sum(axis=1, keepdims=True) * (profiles @ _shares(weights[0]))
-            shares.append(np.divide(heights @ profiles.T, total, out=np.zeros_like(total), where=total > 0))
-            apart.append(_squared_widths(delays, weights[0] * np.sqrt(fading), pulse))
+            delays, envelope, profiles = self._overlap(traces, target, pulse, points)
+            shares.append(envelope @ profiles.T)
+            weights = self._curves(traces, target[np.newaxis])[1][0]
+            apart.append(_squared_widths(delays, np.sqrt(weights * profiles[0]), pulse))
         return np.sqrt(np.mean(np.square(shares), axis=0)).max(axis=1), np.sqrt(np.mean(apart, axis=0))
+
+    def sidelobes(self, target: np.ndarray, pulse: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the share of a point target's beam amplitude that each point gets, with a margin.
+
+        Unlike `sidelobe_bound`, this lets the wavelet's cycles cancel, as they do where curves cross. It adds
+        part of that bound, since no body's phase follows a point's exactly.
+        """
+        delays, envelope, profiles = self._overlap(self.traces, target, pulse, points)
+        phase = (np.sqrt(pulse[0] - pulse[1]) * delays).astype(np.float32)
+        coherent = np.hypot((envelope * np.cos(phase)) @ profiles.T, (envelope * np.sin(phase)) @ profiles.T)
+        return (coherent + _INCOHERENT * (envelope @ profiles.T - coherent)).max(axis=1)
+
+    def _overlap(
+        self, traces: np.ndarray, target: np.ndarray, pulse: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return how late each point's curve is, and the target's envelope on it: (point, trace).
+
+        Third come the ways (3, trace) in which the target's amplitude may vary, each of which sums to one.
+        """
+        both = np.vstack([target, points])
+        times, weights = self._curves(traces, both)
+        delays, fading = times[1:] - times[0], (times[0].min() / times[0]) ** _FADING
+        slopes = self._gradients(traces, target[np.newaxis])[0]
+        slopes -= slopes.mean(axis=0)
+        side = np.argsort(np.argsort(slopes @ np.linalg.eigh(slopes.T @ slopes)[1][:, -1])) / len(traces)
+        profiles = _shares(np.array([fading, side + 1 / 4, 5 / 4 - side]) * weights[0])
+        envelope = (weights[1:] > 0) / (1 + pulse[1] * delays**2 / 4) ** 2
+        if np.isfinite(self.aperture):  # A beam is the mean of the traces within its own aperture.
+            count = (_length(self._legs(traces, both)[1][:2]) <= self.aperture) @ traces[:, WEIGHT]
+            envelope *= (count[0] / np.maximum(count[1:], count[0] / 2 + np.finfo(float).tiny))[:, np.newaxis]
+        return delays, envelope, profiles
 
     def from_direct_wave(
         self, points: np.ndarray, spectral_moments: np.ndarray
@@ -222,10 +269,16 @@ class AcquisitionGeometry:
     def ground(self, points: np.ndarray) -> np.ndarray:
         """The z of the surface at each point: that of the highest stations nearby that are not down a
         hole."""
-        ends = [np.unique(self.traces[:, end], axis=0) for end in (SOURCE, RECEIVER)]
-        lying = [each for each in ends if not is_borehole(each)]
+        stations, tree = self._surface
+        if tree is None:
+            return np.full(len(points), stations[:, 2].min() + self.origin[2])
+        near = tree.query(points[:, :2] - self.origin[:2], [1, 2][: len(stations)])[1]
+        return stations[near, 2].min(axis=1) + self.origin[2]
+
+    @functools.cached_property
+    def _surface(self) -> tuple[np.ndarray, KDTree | None]:
+        """Return the stations, and a tree of their places on the map if they all lie on the ground."""
+        ends = [distinct(self.traces[:, end]) for end in (SOURCE, RECEIVER)]
         stations = np.vstack(ends)
-        if len(lying) == 2 and ends[1][:, 2].min() <= ends[0][:, 2].max() + np.ptp(stations[:, :2]) / 10:
-            near = KDTree(stations[:, :2]).query(points[:, :2] - self.origin[:2], [1, 2][: len(stations)])[1]
-            return stations[near, 2].min(axis=1) + self.origin[2]
-        return np.full(len(points), stations[:, 2].min() + self.origin[2])
+        buried = ends[1][:, 2].min() > ends[0][:, 2].max() + np.ptp(stations[:, :2]) / 10
+        return stations, None if buried or any(map(is_borehole, ends)) else KDTree(stations[:, :2])

@@ -89,6 +89,45 @@ def beam_power(
     >>> round(float(beam.sel(x=200, z=150)), 2)
     1.0
     """
+    ground = {"gradient": gradient, "cover": cover, "scale": scale}
+    beam, coords, attrs = _plan(
+        survey, velocity, x, y, z, measure, shots, aperture, weights, max_error, ground
+    )
+    return xr.DataArray(beam.measure(), coords, beam.dims, measure, attrs)
+
+
+def complex_beam(
+    survey: xr.DataArray,
+    *,
+    velocity: ArrayLike,
+    x: ArrayLike,
+    z: ArrayLike,
+    y: ArrayLike | None = None,
+    aperture: float | None = None,
+    max_error: float | None = None,
+) -> xr.DataArray:
+    """Return the beam $b$ whose squared modulus `beam_power` gives, with that function's labels."""
+    uniform = dict.fromkeys(("gradient", "cover", "scale"))
+    beam, coords, attrs = _plan(
+        survey, velocity, x, y, z, "power", "coherent", aperture, None, max_error, uniform
+    )
+    return xr.DataArray(beam.complex_mean(), coords, beam.dims, "beam", attrs)
+
+
+def _plan(
+    survey: xr.DataArray,
+    velocity: Any,
+    x: ArrayLike,
+    y: ArrayLike | None,
+    z: ArrayLike,
+    measure: str,
+    shots: str,
+    aperture: float | None,
+    weights: ArrayLike | None,
+    max_error: float | None,
+    ground_arguments: dict[str, Any],
+) -> tuple[tasks.Beam, dict[str, Any], dict[str, Any]]:
+    """Check the arguments of `beam_power`, and return what it sums, with its coordinates and attributes."""
     survey = standard(survey)
     arguments.choice("measure", measure, measures.PARTS)
     arguments.choice("shots", shots, ("coherent", "incoherent", "keep"))
@@ -103,9 +142,7 @@ def beam_power(
 
     steering: Steering
     labels: dict[str, Any] = {}
-    if ground := ground_options.steer(
-        survey, frame, settings, velocity, gradient=gradient, cover=cover, scale=scale
-    ):
+    if ground := ground_options.steer(survey, frame, settings, velocity, **ground_arguments):
         steering, medium, labels, speeds = ground.steering, ground.medium, ground.labels, ground.speeds
     else:
         speeds = arguments.axis("velocity", velocity, above_zero=True)
@@ -120,7 +157,7 @@ def beam_power(
 
     single = {"y": y is None, "velocity": np.ndim(labels.get("velocity", 0)) == 0}
     dims = ("shot",) * (shots == "keep") + tuple(dim for dim in tasks.GRID if not single.get(dim))
-    data = tasks.sum_over_blocks(steering, survey, frame, medium, shots, dims)
+    beam = tasks.Beam.of(steering, survey, frame, medium, shots, dims)
 
     coords = labels | frame.coords
     if shots == "keep":
@@ -132,4 +169,4 @@ def beam_power(
         attrs["max_error"] = max_error
     if shots == "incoherent":
         attrs["beams_averaged"] = int(survey["live"].values.any(axis=1).sum())
-    return xr.DataArray(data, coords, dims, measure, attrs)
+    return beam, coords, attrs

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.fft
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskseis import arguments, geometry
+from daskseis import arguments, geometry, physics
 from daskseis.errors import DaskseisError
 from daskseis.stations import is_borehole
-from daskseis.survey import RECEIVER, SOURCE, sampling, standard, usable
+from daskseis.survey import RECEIVER, SOURCE, standard
 
 _CELLS_PER_WAVELENGTH = 12
 _MOST_CELLS = {2: 1000, 3: 128}
@@ -22,14 +21,15 @@ def choose_grid(survey: xr.DataArray, *, velocity: ArrayLike) -> dict[str, np.nd
 
     The grid lies under the stations, or beside a borehole. It goes as deep as the record reaches at the
     middle velocity, but no deeper than one and a half times the stations' extent, beyond which a beam hardly
-    focuses. Steps are round numbers near a twelfth of the mean wavelength at the slowest velocity (an eighth
-    in 3-D), and larger where an axis would have over 1,000 cells (128 in 3-D).
+    focuses. Steps are round numbers near a twelfth of the dominant wavelength at the slowest velocity (an
+    eighth in 3-D), and larger where an axis would have over 1,000 cells (128 in 3-D).
     """
     survey = standard(survey)
     speeds = arguments.axis("velocity", velocity, above_zero=True)
     spans = extent(survey, float(np.median(speeds)))
     arguments.velocities("velocity", speeds, survey)
-    step = speeds.min() / _mean_frequency(survey) / (_CELLS_PER_WAVELENGTH if len(spans) == 2 else 8)
+    wavelength = speeds.min() / physics.dominant_frequency(survey)
+    step = wavelength / (_CELLS_PER_WAVELENGTH if len(spans) == 2 else 8)
     axes = {}
     for name, (low, high) in spans.items():
         size = max(
@@ -77,19 +77,3 @@ def _round(value: float, side: np.ufunc) -> float:
     options = np.array([0.8, 1, 2, 2.5, 4, 5, 8, 10]) * 10 ** np.floor(np.log10(value))
     options = options[side(options, value)]
     return float(options[np.abs(options - value).argmin()])
-
-
-def _mean_frequency(survey: xr.DataArray) -> float:
-    """Of the power spectrum of a few hundred traces from across the survey, each with the same weight."""
-    shots = np.flatnonzero(survey["live"].values.any(axis=1))
-    count = min(shots.size, max(3, 200 // survey.sizes["receiver"]))
-    picked = survey.isel(shot=shots[np.linspace(0, shots.size - 1, count).astype(int)])
-    samples, live = usable(picked.values, picked["live"].values)
-    power = np.abs(scipy.fft.rfft(samples[live].astype(np.float64)))[:, 1:] ** 2
-    power = power[power.any(axis=1)]
-    if not power.size:
-        raise DaskseisError(
-            "the traces are all zero, so they have no bandwidth. Check the mute and the band."
-        )
-    frequency = scipy.fft.rfftfreq(samples.shape[-1], sampling(survey)[1])[1:]
-    return float(np.mean(power @ frequency / power.sum(axis=1)))

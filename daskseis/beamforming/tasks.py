@@ -46,6 +46,22 @@ class Beam:
     name: str = ""
     """That of the array which `measure` made."""
 
+    @classmethod
+    def of(
+        cls,
+        steering: Steering,
+        survey: xr.DataArray,
+        frame: Frame,
+        medium: xr.Variable,
+        shots: str,
+        dims: tuple[str, ...],
+    ) -> Beam:
+        """Describe the beam of a standard survey."""
+        samples = survey.data if blocks.is_lazy(survey) else survey.values
+        return cls(
+            steering, samples, frame.sources, frame.receivers, medium, frame.axes, shots, dims, survey.coords
+        )
+
     @property
     def _grid(self) -> list[xr.Variable]:
         return [self.medium, *(xr.Variable(name, values) for name, values in self.axes.items())]
@@ -84,6 +100,18 @@ class Beam:
             part = replace(part, samples=self.samples_of(shots), **tables)  # type: ignore[arg-type]
         parts = self.steering.parts if self.shots == "coherent" else 1
         return part._sum(("part", *GRID), _with_weight, {"part": parts + 1, "velocity": len(velocities)})
+
+    def complex_mean(self) -> Any:
+        """Return the mean of the analytic traces, as a bare array with axes `dims`."""
+        sums = self.sums(np.arange(len(self.sources)), np.arange(self.medium.size))
+        return blocks.map_blocks(
+            _complex_mean,
+            self.dims,
+            xr.Variable(("part", *GRID), sums),
+            name="complex_beam",
+            dtype=np.complex64,
+            without=self._without,
+        )
 
     def samples_of(self, shots: np.ndarray) -> Any:
         """The samples of these shots, which are in rising order."""
@@ -162,18 +190,9 @@ class Beam:
         )
 
 
-def sum_over_blocks(
-    steering: Steering,
-    survey: xr.DataArray,
-    frame: Frame,
-    medium: xr.Variable,
-    shots: str,
-    dims: tuple[str, ...],
-) -> Any:
-    """The measure, as a bare array with axes `dims`."""
-    samples = survey.data if blocks.is_lazy(survey) else survey.values
-    tables = frame.sources, frame.receivers
-    return Beam(steering, samples, *tables, medium, frame.axes, shots, dims, survey.coords).measure()
+def _complex_mean(sums: np.ndarray, without: tuple[int, ...]) -> np.ndarray:
+    real, imaginary, weight = sums
+    return ((real + 1j * imaginary) / np.where(weight > 0, weight, np.float32(np.inf))).squeeze(without)
 
 
 def _with_weight(sums: np.ndarray, weight: np.ndarray) -> np.ndarray:

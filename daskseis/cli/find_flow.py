@@ -11,12 +11,17 @@ import numpy as np
 
 from daskseis.cli.cleaning import Cleaning
 from daskseis.cli.inputs import SurveyFiles
-from daskseis.finding.choices import Asked, Choices
 from daskseis.io import discovery
+from daskseis.workflows.find.choices import Choices, FindOptions
 
 
 def text(
-    path: Path, files: SurveyFiles, before: Cleaning, statics: Path | None, asked: Asked, choices: Choices
+    path: Path,
+    files: SurveyFiles,
+    before: Cleaning,
+    statics: Path | None,
+    asked: FindOptions,
+    choices: Choices,
 ) -> str:
     """TOML to be kept at `path`, in which every choice is spelled out. `before` is what was done first."""
 

@@ -15,6 +15,8 @@ import click
 from daskseis.errors import warn
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from daskseis.cluster.outputs import Output
 
 
@@ -92,6 +94,16 @@ class Job:
         if self._output is None:
             return store(result, self.out, overwrite=self.overwrite)
         return self._output.reopen() if result is None else self._output.write(result, *growth)
+
+    def write_first(self, results: xr.Dataset) -> xr.Dataset:
+        """Compute several variables in one job, of which the first is the output. Return all, read back."""
+        from daskseis.io.store.save_load import OWN
+
+        first, *others = map(str, results.data_vars)
+        shown = self.write(results[first], {OWN + name: results[name].variable for name in others})
+        if not (kept := self.output.kept()):
+            return results.compute()
+        return shown.to_dataset(name=first).assign({name: kept[OWN + name].variable for name in others})
 
     def serve_page(self) -> None:
         """Have a page even without a cluster."""

@@ -13,11 +13,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import daskseis
-from daskseis.cli.targets import readable
-from daskseis.finding import Findings
+from daskseis.cli import find_summary
+from daskseis.cli.targets import readable, speed_unit
 from daskseis.plot import evidence
+from daskseis.workflows.find import Findings, summary
 
-_DRAWN = 20
+_DRAWN, _CANDIDATES = 20, 10
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75em; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% } h2 { margin-top: 1.6em }
@@ -26,12 +27,6 @@ table { border-collapse: collapse }
 th, td { padding: .2em .9em; border-bottom: 1px solid #ddd; text-align: left }
 .warning { background: #fff3cd; padding: .5em 1em }
 """
-
-
-def reflector_table(found: Findings) -> pd.DataFrame:
-    """The reflectors as text, numbered R1, R2, ..."""
-    table = found.reflectors.map(lambda value: f"{value:.4g}" if abs(value) < 10_000 else f"{value:.0f}")
-    return table.set_axis([f"R{number + 1}" for number in range(len(table))])
 
 
 def page(title: str, raw: xr.DataArray, found: Findings, flow: str, warnings: Sequence[str]) -> str:
@@ -44,18 +39,18 @@ def page(title: str, raw: xr.DataArray, found: Findings, flow: str, warnings: Se
     parts = [
         f"<h1>{html.escape(title)}: {count or 'no'} target{'s' * (count > 1)}</h1>",
         *(f'<p class="warning">{html.escape(text)}</p>' for text in warnings),
-        _table(readable(found.targets)) if count else "<p>No compact body stands out from the noise.</p>",
-        "<p>Metres and m/s; z points down from elevation zero. After &plusmn; comes one standard "
-        "error, which is that of a point: a body's image may lie anywhere between its lit face and its "
-        "centre. At a significance of 3, noise alone gives such a peak in one survey of a thousand.</p>"
-        * (count > 0),
+        *_targets(found),
         "<h2>Image</h2>",
         _picture(evidence.findings(found), "The image, with targets ringed and reflectors dashed"),
+        f"<h2>What could have been seen</h2><p>{summary.LIMIT}</p>",
+        _picture(evidence.detection_limit(found), "The detection limit; grey where the survey is blind"),
+        _table(summary.limit_by_depth(found.detection_limit), index=False),
+        *_candidates(found),
     ]
     if len(found.reflectors):
         parts += [
             "<h2>Reflectors</h2><p>These are not targets. Dips are in degrees.</p>",
-            _table(reflector_table(found)),
+            _table(find_summary.reflector_table(found)),
         ]
     for number in range(1, min(count, _DRAWN) + 1):
         parts += [f"<h2>Target {number}</h2>", _picture(evidence.target(found, number), f"Target {number}")]
@@ -77,6 +72,36 @@ def page(title: str, raw: xr.DataArray, found: Findings, flow: str, warnings: Se
         + "\n".join(parts)
         + "\n</body></html>\n"
     )
+
+
+def _targets(found: Findings) -> list[str]:
+    if found.targets.empty:
+        return [
+            "<p>No compact body stands out from the clutter. That rules out only bodies that are stronger "
+            "than the detection limit below.</p>"
+        ]
+    return [
+        _table(readable(found.targets)),
+        f"<p>Metres, degrees and {speed_unit(found.targets)[1]}. z points down from elevation zero, and "
+        "depth from the ground. After &plusmn; comes one standard error, which is that of a point: a body's "
+        "image may lie anywhere between its lit face and its centre. At a significance of 3, clutter alone "
+        "gives such a peak in about one survey of a thousand.</p>",
+        *(f'<p class="warning">{html.escape(note)}</p>' for note in find_summary.notes(found)),
+    ]
+
+
+def _candidates(found: Findings) -> list[str]:
+    table = find_summary.candidate_table(found)
+    if table.empty:
+        return ["<h2>Candidates</h2><p>No other peak came near the threshold.</p>"]
+    parts = [
+        "<h2>Candidates</h2><p>These peaks were considered and not listed. Clutter alone makes about ten "
+        "above a significance of -1, and one above 0.</p>",
+        _table(table.head(_CANDIDATES)),
+    ]
+    if len(rest := table.iloc[_CANDIDATES:]):
+        parts.append(f"<details><summary>The other {len(rest)}</summary>{_table(rest)}</details>")
+    return parts
 
 
 def _table(table: pd.DataFrame, index: bool = True) -> str:

@@ -25,6 +25,7 @@ from daskseis.io.store.checkpoint import Block, Checkpoint, output_blocks, skele
 from daskseis.io.store.locations import Location
 from daskseis.io.store.locks import writer_lock
 from daskseis.io.store.replacement import discard, move
+from daskseis.io.store.save_load import OWN, open_stored
 
 OVERWRITE = "Pass --overwrite (in Python, overwrite=True) to replace it, or write elsewhere."
 
@@ -143,7 +144,8 @@ class Output:
     def write(self, result: xr.DataArray | xr.Dataset, kept: Any = None, growth: Any = None) -> Any:
         """Compute what is missing of `result`, and return it as read from disk, until this output is left.
 
-        A sweep that grows adds `kept` variables and a `growth` record, and replaces what it grew from.
+        `kept` variables are stored with it, but `load` hides them. A sweep that grows also adds a `growth`
+        record, and replaces what it grew from.
         """
         self.require_room(0)
         self._lock()
@@ -179,6 +181,13 @@ class Output:
             checkpoint.finish(files)
             self._written = self.deliver(checkpoint)
         return io.load(self._written.root)
+
+    def kept(self) -> xr.Dataset:
+        """Return the `kept` variables of what was written. A file that held the result already has none."""
+        if self._written is None:
+            return xr.Dataset()
+        stored = open_stored(self._written.root)
+        return stored[[name for name in stored.data_vars if str(name).startswith(OWN)]]
 
     def reopen(self) -> Any:
         """What `write` would return, where the caller knows that the store holds the result."""

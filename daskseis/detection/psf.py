@@ -30,6 +30,22 @@ class PointSpreadFunction:
     """Which of x, y and z the scan extends along."""
 
     @classmethod
+    def at(
+        cls,
+        acquisition: AcquisitionGeometry,
+        point: np.ndarray,
+        spectral_moments: np.ndarray,
+        axes: np.ndarray,
+    ) -> PointSpreadFunction:
+        """Return the function at one point, for a wavelet whose two spectral moments are known."""
+        return cls(*acquisition.moments(point[np.newaxis]), spectral_moments[np.newaxis], axes)
+
+    def width(self, direction: np.ndarray) -> float:
+        """Return the first peak's full width at half its amplitude, in metres along a unit vector."""
+        curvature = self._curvature(self.spectral_moments[:, 0])[0, :VELOCITY, :VELOCITY]
+        return float(2 * HALF_WIDTH / np.sqrt(direction @ curvature @ direction + np.finfo(np.float32).tiny))
+
+    @classmethod
     def fitted(
         cls, acquisition: AcquisitionGeometry, points: np.ndarray, widths: np.ndarray, axes: np.ndarray
     ) -> PointSpreadFunction:
@@ -69,25 +85,57 @@ class PointSpreadFunction:
         point = 2 * HALF_WIDTH / np.sqrt(np.maximum(least, np.finfo(np.float32).tiny))
         return np.clip(illuminated_length, _POINT * point, _BODY * point)
 
-    def errors(self, contrast: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Standard errors (peak, 4) of x, y, z and log velocity; NaN along what was not scanned.
+    def wavelengths(self, velocity: np.ndarray) -> np.ndarray:
+        """Return each peak's dominant wavelength in metres. An unknown `velocity` was taken as one."""
+        return 2 * np.pi * np.nan_to_num(velocity, nan=1) / np.sqrt(self.spectral_moments[:, 0])
+
+    def _inverse(self, free: np.ndarray, contrast: np.ndarray, velocity_spread: float) -> np.ndarray:
+        """Return the inverse curvature (peak, 4, 4) along the `free` ones of x, y, z and log velocity."""
+        curvature = self._curvature(self.spectral_moments[:, 0])
+        curvature[:, VELOCITY, VELOCITY] += 1 / (2 * contrast * velocity_spread**2)
+        curvature = curvature[:, free][:, :, free]
+        scale = np.sqrt(np.einsum("pii->pi", curvature)) + np.finfo(np.float32).tiny
+        scale = scale[:, :, np.newaxis] * scale[:, np.newaxis]
+        # A direction that no trace constrains gets a huge error, not a singular matrix.
+        balanced = curvature / scale + np.finfo(np.float32).eps * np.eye(free.size)
+        inverse = np.zeros((len(curvature), 4, 4))
+        inverse[:, free[:, np.newaxis], free] = np.linalg.inv(balanced) / scale
+        return inverse
+
+    def _free(self, with_velocity: bool) -> np.ndarray:
+        return np.r_[self.axes, [VELOCITY] if with_velocity else []].astype(int)
+
+    def drift(self) -> np.ndarray:
+        """Return the metres (peak, 3) that each peak moves along x, y and z for a unit of log velocity."""
+        inverse = self._inverse(self._free(True), np.ones(len(self.variance)), np.inf)
+        return inverse[:, :VELOCITY, VELOCITY] / inverse[:, VELOCITY:, VELOCITY]
+
+    def sensitivity(
+        self, slopes: np.ndarray, shares: np.ndarray, contrast: float, velocity_spread: float
+    ) -> np.ndarray:
+        """Return how far a second's delay on a trace moves one peak's x, y, z and log velocity: (trace, 4).
+
+        `slopes` and `shares` are that peak's from `AcquisitionGeometry.slopes`. Moveout counts by the
+        diffraction's frequency, and the mean time by its bandwidth. The rest is as in `errors`; a
+        `velocity_spread` of zero holds the velocity.
+        """
+        mean = shares @ slopes
+        mean_square, bandwidth = self.spectral_moments[0]
+        weighted = shares[:, np.newaxis] * (mean_square * (slopes - mean) + bandwidth * mean)
+        free = self._free(velocity_spread > 0)
+        return weighted @ self._inverse(free, np.array([contrast]), velocity_spread or np.inf)[0]
+
+    def errors(self, contrast: np.ndarray, steps: np.ndarray, velocity_spread: float = np.inf) -> np.ndarray:
+        """Return standard errors (peak, 4) of x, y, z and log velocity; NaN along what was not scanned.
 
         They are the Cramér-Rao bound at `contrast`, the peak's power over the noise's. To that comes the
-        rounding to a grid of `steps` (peak, 4), which moves a peak along its ridge too.
+        rounding to a grid of `steps` (peak, 4), which moves a peak along its ridge too. `velocity_spread` is
+        the standard deviation of what was known of log velocity beforehand; zero if there is one velocity.
         """
-        free = np.r_[self.axes, [VELOCITY] * bool(steps[:, VELOCITY].any())].astype(int)
-        curvature = self._curvature(self.spectral_moments[:, 0])[:, free][:, :, free]
-        scale = np.sqrt(np.einsum("pii->pi", curvature)) + np.finfo(np.float32).tiny
-        # A direction that no trace constrains gets a huge error, not a singular matrix.
-        balanced = curvature / scale[:, :, None] / scale[:, None] + np.finfo(np.float32).eps * np.eye(
-            free.size
-        )
-        spread = np.linalg.inv(balanced) / scale[:, :, None] / scale[:, None]
-        own = np.einsum("pii->pi", spread)
-        rounding = steps[:, free] ** 2 / 12
-        variances = own / (2 * contrast[:, np.newaxis]) + rounding
+        free = self._free(velocity_spread > 0)
+        inverse = self._inverse(free, contrast, velocity_spread or np.inf)
+        rounding = steps**2 / 12
+        variances = np.einsum("pii->pi", inverse) / (2 * contrast[:, np.newaxis]) + rounding
         if VELOCITY in free:
-            variances[:, :-1] += (spread[:, :-1, -1] / own[:, -1:]) ** 2 * rounding[:, -1:]
-        errors = np.full((len(steps), 4), np.nan)
-        errors[:, free] = np.sqrt(variances)
-        return errors
+            variances[:, :VELOCITY] += self.drift() ** 2 * rounding[:, VELOCITY:]
+        return np.where(np.isin(np.arange(4), free), np.sqrt(variances), np.nan)

@@ -12,8 +12,10 @@ import xarray as xr
 
 from daskseis.beamforming.acquisition import AcquisitionGeometry
 from daskseis.detection.kernels import peaks
+from daskseis.detection.kernels.dips import LONGEST_BODY
 from daskseis.detection.noise import Noise
 from daskseis.detection.psf import PointSpreadFunction
+from daskseis.detection.segments import OF_PLANE
 from daskseis.errors import DaskseisError
 from daskseis.graphs import blocks
 
@@ -125,8 +127,15 @@ class _Search:
         psf = PointSpreadFunction.fitted(self.acquisition, points, width * steps, scanned)
         longest = psf.longest(self.acquisition.illuminated_length)
         lengths = [peaks.extent(power, *each) for each in zip(cells, width, steps, longest, strict=True)]
+        drawn_out, slab = np.array(lengths) > longest, np.zeros(len(cells))
+        longest_slab = np.minimum(
+            (LONGEST_BODY + 1) * psf.wavelengths(found["velocity"]),
+            OF_PLANE * 2 * self.acquisition.illuminated_length,
+        )
+        for row in np.flatnonzero(drawn_out):
+            slab[row] = peaks.slab_length(power, cells[row], width[row], steps[row], longest_slab[row])
         found |= dict(zip(PULSE, psf.spectral_moments.T, strict=True))
-        return found | {"cells_wide": width.max(axis=1), "drawn_out": np.array(lengths) > longest}
+        return found | {"cells_wide": width.max(axis=1), "drawn_out": drawn_out & (slab == 0), "slab": slab}
 
     def _prescreen(self, power: np.ndarray, cells: np.ndarray, bright: float) -> Columns:
         """The peaks among `cells` that could be significant, with the noise around each."""

@@ -154,7 +154,10 @@ def _errors(
         acquisition, targets[POINT].to_numpy(), widths, np.flatnonzero(np.array(scan.shape[1:]) > 1)
     )
     contrast = (targets["power"] / targets["noise"]).to_numpy(float) * scan.attrs.get("beams_averaged", 1)
-    errors = pd.DataFrame(psf.errors(contrast, steps / finer), columns=[f"{name}_error" for name in POINT])
+    errors = pd.DataFrame(
+        psf.errors(contrast, steps / finer, np.inf if speeds.size > 1 else 0),
+        columns=[f"{name}_error" for name in POINT],
+    )
     errors["velocity_error"] *= speed
     at_end = np.isclose(speed[:, np.newaxis], speeds[[0, -1]], rtol=1e-6, atol=0).any(axis=1) & (
         speeds.size > 1

@@ -26,6 +26,8 @@ _CLEAR_OF_DIRECT_WAVE = 1.75
 """Beam widths; about a wavelength under a lone shot."""
 _LEAST_NOISE = 1 / 3
 """The power that targets can put at a peak is a bound, so it explains at most the rest of the noise there."""
+_WINGS = 1.25
+"""A slab's image reaches this many of its lengths from its brightest point."""
 _SAME_ECHO = 0.8
 """Two peaks that can get this share of each other's amplitude are images of one echo."""
 
@@ -72,6 +74,8 @@ def suppress_sidelobes(
             share, apart = acquisition.sidelobe_bound(points[top], spectral_moments[top], points)
         leaked += power[top] * share**2
         skirt = np.maximum(np.maximum(apart, 1) ** -_SKIRT, _CODA * (direct[top] < 2))
+        if slab := peaks["slab"].iloc[top]:  # Its other tip is no further body, and nor are its wings.
+            skirt[np.linalg.norm((points - points[top])[:, :3], axis=1) < _WINGS * slab] = 1
         skirts = np.maximum(skirts, power[top] * skirt**2)
         if direct[top] < 2 and not (direct[list(found)] < 2).any():
             compact &= spectral_moments[:, 1] * _LONGEST_PULSE**2 > spectral_moments[top, 1]

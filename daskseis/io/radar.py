@@ -128,7 +128,17 @@ def read(name: str, file: File, kind: str, options: Options, notes: list[str]) -
     if zero != "header":
         traces.columns["t0"] = repeated(options.t0 or 0.0, traces.columns["start"].size)
     traces.attrs = {"wave": "radar", "time_zero": zero}
+    if frequency := antenna_frequency(traces.description.rpartition("antenna ")[2]):
+        traces.attrs["antenna_frequency"] = frequency
     return traces
+
+
+def antenna_frequency(name: str) -> float | None:
+    """Return the frequency in hertz in an antenna's name, such as ``400MHz``; None if it gives none."""
+    found = re.search(r"(\d+(?:[.,]\d+)?)\s*([MG])HZ", name.upper())
+    if found is None:
+        return None
+    return float(found[1].replace(",", ".")) * {"M": 1e6, "G": 1e9}[found[2]] or None
 
 
 def _layout(

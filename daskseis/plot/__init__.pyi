@@ -12,6 +12,7 @@ from .conditioning import fk_spectrum as fk_spectrum
 from .conditioning import spectrum as spectrum
 from .conditioning import static_shifts as static_shifts
 from .conditioning import trace_flags as trace_flags
+from .evidence import detection_limit as detection_limit
 from .evidence import findings as findings
 from .evidence import target as target
 from .first_arrivals import first_arrival_misfit as first_arrival_misfit

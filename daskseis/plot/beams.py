@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from daskseis import units
 from daskseis.beamforming import best_velocity
 from daskseis.beamforming.acquisition import AcquisitionGeometry
 from daskseis.errors import DaskseisError
@@ -57,7 +58,7 @@ def beam_map(
     down, hidden = ("y", "z") if plan else ("z", "y")
     if not {"x", down} <= set(power.dims):
         raise DaskseisError(f"this map needs x and {down} axes, but the scan has {power.dims}.")
-    title = f"{float(power['velocity']):g} m/s" if power.coords.get("velocity", power).ndim == 0 else ""
+    title = units.speed(float(power["velocity"])) if power.coords.get("velocity", power).ndim == 0 else ""
     if "velocity" in power.dims or isinstance(scan, xr.Dataset):
         title = "best velocity at each point"
         power = best_velocity(power)["power"] if "velocity" in power.dims else power
@@ -102,8 +103,8 @@ def at_velocities(scan: xr.DataArray, speeds: Any) -> tuple[xr.DataArray, str]:
             velocity=np.unique(scan["velocity"].sel(velocity=np.asarray(speeds), method="nearest"))
         )
     low, high = scan["velocity"].values.min(), scan["velocity"].values.max()
-    words = f"at {low:g} m/s" if low == high else f"at the best of {low:g} to {high:g} m/s"
-    return scan.max("velocity", keep_attrs=True), words
+    words = f"the best of {units.speed(low).split()[0]} to " if low < high else ""
+    return scan.max("velocity", keep_attrs=True), f"at {words}{units.speed(high)}"
 
 
 def beam_profile(
@@ -154,7 +155,8 @@ def power_against_velocity(
         for number, (_, target) in enumerate(targets.head(_CURVES).iterrows(), 1):
             ax.plot(scan["velocity"], _along_ridge(scan, target), ".-", label=f"target {number}")
         ax.legend(fontsize="small")
-    ax.set(xlabel=canvas.label(scan["velocity"]), ylabel=canvas.label(scan))
+    canvas.set_axis(ax.xaxis, scan["velocity"])
+    ax.set_ylabel(canvas.label(scan))
     return ax
 
 

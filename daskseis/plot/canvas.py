@@ -9,8 +9,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from daskseis import units
 from daskseis.errors import DaskseisError
 from daskseis.io.outputs import replacing
 from daskseis.labels import attributes
@@ -31,8 +33,17 @@ def literal(text: object) -> str:
 def label(array: xr.DataArray) -> str:
     """An axis label such as ``time (s)``."""
     attrs = attributes(str(array.name)) | array.attrs
-    name, units = attrs.get("long_name", array.name or ""), attrs.get("units", "1")
-    return literal(name if units in ("1", "") else f"{name} ({units})")
+    name, unit = attrs.get("long_name", array.name or ""), attrs.get("units", "1")
+    return literal(name if unit in ("1", "") else f"{name} ({unit})")
+
+
+def set_axis(axis: Axis, array: xr.DataArray) -> None:
+    """Label an axis for the values of `array`. Its ticks show a radar's in ns and m/ns; the data stay SI."""
+    unit = (attributes(str(array.name)) | array.attrs).get("units", "1")
+    size, name = units.shown(unit, np.abs(array.values).max()) if unit in ("s", "m/s") else (1, unit)
+    axis.set_label_text(label(array.assign_attrs(units=name)))
+    if size != 1:
+        axis.set_major_formatter(lambda value, _: f"{value / size:.6g}")
 
 
 def image(
@@ -68,7 +79,8 @@ def image(
     mesh = ax.pcolormesh(
         array[across].values, array[down].values, values, shading="nearest", rasterized=True, **scale | style
     )
-    ax.set(xlabel=label(array[across]), ylabel=label(array[down]))
+    set_axis(ax.xaxis, array[across])
+    set_axis(ax.yaxis, array[down])
     if down in _DOWNWARD and not ax.yaxis_inverted():
         ax.invert_yaxis()
     if colorbar:

@@ -9,21 +9,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from daskseis import arguments
 from daskseis.detection.scan_peaks import POINT
 from daskseis.errors import DaskseisError
-from daskseis.finding import Findings
-from daskseis.finding.traces import Traces, nearest_shots, stations
 from daskseis.plot import beams, canvas, gathers
 from daskseis.survey import standard
+from daskseis.workflows.find import Findings
+from daskseis.workflows.find.traces import TraceGeometry, read_along, stations
 
-__all__ = ["findings", "target"]
+__all__ = ["detection_limit", "findings", "target"]
 
 _AROUND = 4
 """Wavelengths shown on each side of a target, and periods on each side of its echo."""
-_SECTION_TRACES = 2000
+_SECTION_TRACES, _FLATTENED_TRACES = 2000, 4000
 
 
 def findings(found: Findings) -> Figure:
@@ -33,10 +34,7 @@ def findings(found: Findings) -> Figure:
     """
     volume, lines = "y" in found.scan.dims, found.reflectors
     panels = ["bodies", *["plan"] * volume, *["reflectors"] * (len(lines) > 0)]
-    wide = np.ptp(found.scan["x"].values) > 2 * np.ptp(found.scan["z"].values)
-    size = (11, 3.2 * len(panels)) if wide else (6.5 * len(panels), 5.5)
-    mosaic: Any = [[each] for each in panels] if wide else [panels]
-    figure, axes = plt.subplot_mosaic(mosaic, figsize=size, layout="constrained")
+    figure, axes = _panels(found, panels)
     image = found.reflector_image
     speeds = found.targets["velocity"] if len(found.targets) or image is None else [float(image["velocity"])]
     shown, title = beams.at_velocities(found.scan, speeds)
@@ -62,6 +60,35 @@ def findings(found: Findings) -> Figure:
     return figure
 
 
+def detection_limit(found: Findings) -> Figure:
+    """Draw the least strength that would be listed at each place. Where the survey is blind it is grey.
+
+    A volume is shown by its middle section, and from above by the best limit at any depth.
+    """
+    limit = found.detection_limit.where(np.isfinite(found.detection_limit))
+    panels = {"z": limit}
+    if "y" in limit.dims:
+        panels = {"z": limit.isel(y=limit.sizes["y"] // 2), "y": limit.min("z", keep_attrs=True)}
+    figure, axes = _panels(found, list(panels))
+    finite = limit.values[limit.notnull().values]
+    low, high = np.quantile(finite, [0.005, 0.98]) if finite.size else (1, 1)
+    for down, shown in panels.items():
+        norm = LogNorm(low, max(high, 3 * low))
+        ax = canvas.image(shown, "x", down, axes[down], norm=norm, cmap="viridis_r")
+        ax.scatter(found.targets["x"], found.targets[down], s=260, facecolors="none", edgecolors="red")
+        ax.set(facecolor="0.75", title="Detection limit" if down == "z" else "From above")
+        ax.ticklabel_format(useOffset=False, style="plain")
+    return figure
+
+
+def _panels(found: Findings, names: list[str]) -> tuple[Figure, dict[str, Axes]]:
+    """Return a figure for maps of the scan: one above another if it is wide, and otherwise side by side."""
+    wide = np.ptp(found.scan["x"].values) > 2 * np.ptp(found.scan["z"].values)
+    size = (11, 3.2 * len(names)) if wide else (6.5 * len(names), 5.5)
+    mosaic: Any = [[each] for each in names] if wide else [names]
+    return plt.subplot_mosaic(mosaic, figsize=size, layout="constrained")
+
+
 def target(found: Findings, number: int = 1) -> Figure:
     """Draw the evidence for one target, counted from 1.
 
@@ -71,40 +98,43 @@ def target(found: Findings, number: int = 1) -> Figure:
     if (number := arguments.whole("number", number)) > len(found.targets):
         raise DaskseisError(f"there is no target {number}: {len(found.targets)} were found.")
     row, ridge = found.targets.iloc[number - 1], found.ridges[number - 1]
-    point, on_line = row.reindex(POINT, fill_value=0).to_numpy(float), "y" not in found.scan.dims
+    # Beside a crooked line or a contact, a body does not lie where the scan shows it.
+    imaged = curve = (
+        ridge.reset_index().loc[np.abs(ridge.index - row["velocity"]).argmin(), POINT].to_numpy(float)
+    )
+    if row.get("cross_line", 0):
+        curve = row[["x", "cross_line", "z", "velocity"]].to_numpy(float)
+    on_line = "y" not in found.scan.dims
     figure, axes = plt.subplots(1, 4, figsize=(15, 4), width_ratios=(5, 4, 4, 3), layout="constrained")
 
-    reach = _AROUND * row["velocity"] * found.period
-    near = found.scan.sel({axis: slice(row[axis] - reach, row[axis] + reach) for axis in "xz"})
-    ax = beams.beam_map(
-        near.sel({name: row[name] for name in ("velocity", "y") if name in near.dims}, method="nearest"),
-        ax=axes[0],
-    )
-    ax.errorbar(
-        row["x"], row["z"], np.nan_to_num(row["z_error"]), np.nan_to_num(row["x_error"]), "c+", linewidth=1
-    )
+    reach, place = _AROUND * row["velocity"] * found.period, dict(zip(POINT, imaged, strict=True))
+    near = found.scan.sel({axis: slice(place[axis] - reach, place[axis] + reach) for axis in "xz"})
+    near = near.sel({name: place[name] for name in ("velocity", "y") if name in near.dims}, method="nearest")
+    down, across = np.nan_to_num([row["z_error"], row["x_error"]])
+    beams.beam_map(near, ax=axes[0]).errorbar(place["x"], place["z"], down, across, "c+", linewidth=1)
 
-    records = found.records.isel(shot=nearest_shots(found.records, point, on_line)).compute()
-    _curve(records, point, on_line, found.period, axes[1])
-    _flattened(Traces.of(records, on_line), point, found.period, axes[2])
+    traces = TraceGeometry.of(found.records, on_line)
+    _curve(found.records, traces, curve, found.period, axes[1])
+    _flattened(found.records, traces, curve, found.period, axes[2])
 
-    axes[3].plot(ridge.index, ridge["power"], ".-")
+    axes[3].plot(ridge.index, ridge["cross_dip_power"], ".-")
     error = np.nan_to_num(row["velocity_error"])
     axes[3].axvspan(row["velocity"] - error, row["velocity"] + error, color="c", alpha=0.3)
-    axes[3].set(xlabel=canvas.label(found.scan["velocity"]), ylabel="power", ylim=(0, None), title="Focus")
+    canvas.set_axis(axes[3].xaxis, found.scan["velocity"])
+    axes[3].set(ylabel="cross-dip power", ylim=(0, None), title="Focus")
     return figure
 
 
-def _curve(records: xr.DataArray, point: np.ndarray, on_line: bool, period: float, ax: Axes) -> None:
-    ends = stations(records, on_line)
-    times = sum(np.linalg.norm(end - point[:3], axis=-1) for end in ends) / point[3]
-    records = records.assign_coords(echo=(records["live"].dims, np.where(records["live"], times, np.nan)))
+def _curve(records: xr.DataArray, traces: TraceGeometry, point: np.ndarray, period: float, ax: Axes) -> None:
+    times = np.full(traces.live.shape, np.nan)
+    times[traces.live] = traces.times(point)
+    records = records.assign_coords(echo=(records["live"].dims, times))
     if records.sizes["receiver"] == 1:
-        along = xr.Variable("shot", ends[1][:, 0, 0], {"long_name": "x", "units": "m"})
-        shown = records.isel(receiver=0).assign_coords(along=along)
+        along = xr.Variable("shot", traces.receivers[:, 0], {"long_name": "x", "units": "m"})
+        shown = records.isel(receiver=0, shot=traces.shot).assign_coords(along=along)
         shown = shown.isel(shot=(shown["echo"] < np.nanmin(times) + _AROUND * period).values)
     else:
-        shown = records.isel(shot=int(np.nanargmin(records["echo"].min("receiver").values)))
+        shown = records.isel(shot=traces.shot[traces.times(point).argmin()])
     across = "along" if "along" in shown.coords else "receiver"
     first, last = float(shown["echo"].min()) - _AROUND * period, float(shown["echo"].max()) + _AROUND * period
     gathers.gather(shown.sel(time=slice(first, last)), across=across, ax=ax, colorbar=False)
@@ -113,17 +143,16 @@ def _curve(records: xr.DataArray, point: np.ndarray, on_line: bool, period: floa
     ax.set_title(f"Its echo{', on ' + ax.get_title() if ax.get_title() else ''}")
 
 
-def _flattened(traces: Traces, point: np.ndarray, period: float, ax: Axes) -> None:
+def _flattened(
+    records: xr.DataArray, traces: TraceGeometry, point: np.ndarray, period: float, ax: Axes
+) -> None:
     lags = period * np.linspace(-_AROUND, _AROUND, 16 * _AROUND + 1)
-    slopes = traces.bisectors(point)
-    mean = slopes.mean(axis=0)
-    dip = np.degrees(
-        np.angle((slopes[:, 2] + 1j * slopes[:, 0]) / (mean[2] + 1j * mean[0])) + np.arctan2(mean[0], mean[2])
-    )
-    bins = pd.cut(dip, 40)
-    echoes = pd.DataFrame(traces.at(traces.times(point) + lags[:, np.newaxis]).real.T).groupby(
-        bins, observed=False
-    )
+    if not (rows := traces.seeing(point, _FLATTENED_TRACES)).size:
+        return
+    turns = np.exp(1j * traces.dips(point, rows))
+    bins = pd.cut(np.degrees(np.angle(turns / turns.mean()) + np.angle(turns.mean())), 40)
+    (values,) = read_along(records, [(traces.index[rows], traces.times(point, rows) + lags[:, np.newaxis])])
+    echoes = pd.DataFrame(values.real.T).groupby(bins, observed=False)
     coords = {
         "dip": xr.Variable(
             "dip", bins.categories.mid, {"long_name": "dip that the traces image", "units": "degrees"}

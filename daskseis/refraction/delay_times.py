@@ -76,6 +76,7 @@ class Delays:
     """For each pick, the robust deviation of the residuals at its distance."""
     weight: np.ndarray
     normal: sparse.csr_array
+    residual: np.ndarray
 
     def at(self, layout: StationLayout) -> np.ndarray:
         """(shot, receiver): the sum of each trace's two delays."""
@@ -98,27 +99,47 @@ def _one_each(index: np.ndarray, columns: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(index.size), index, np.arange(index.size + 1)), (index.size, columns))
 
 
+@dataclass(frozen=True)
+class Priors:
+    """What is expected of the unknowns of `fit_delays`, where few shots leave them open.
+
+    Deviations are standard deviations, in the units of the times. All have heavy tails.
+    """
+
+    step: float
+    """Of the change in delay from one station to the next."""
+    station: float
+    """Of a station's delay about zero."""
+    curve: sparse.csr_array
+    """Each row is a combination of the basis' weights that is expected to be zero."""
+    curve_deviation: np.ndarray
+
+
 def fit_delays(
     layout: StationLayout,
     used: np.ndarray,
     time: np.ndarray,
     error: np.ndarray,
-    basis: np.ndarray,
+    basis: np.ndarray | sparse.csr_array,
     period: float,
     head_start: np.ndarray | float = 0,
+    expected: Priors | None = None,
 ) -> Delays:
     """Fit the `used` ones of (shot, receiver) times; `basis` has a row of functions of distance for each.
 
     Two weak priors settle what picks leave open, each good to a quarter of a `period`: neighbouring stations
     have one delay, and on the surface a shot has that of the stations beside it, less its `head_start`.
+    What is `expected` replaces the first, and adds others.
     """
     shots, stations = len(layout.source), len(layout.stations)
-    size = np.abs(basis).max(axis=0) + np.finfo(np.float32).tiny
+    basis = sparse.csr_array(basis)
+    size = abs(basis).max(axis=0).toarray().ravel()
+    size = np.where(size > 0, size, 1)
     shot = np.nonzero(used)[0]
     blocks = [
         _one_each(shot, shots),
         _one_each(layout.station[used], stations),
-        sparse.csr_array(basis / size),
+        basis @ sparse.diags_array(1 / size),
     ]
     design = sparse.hstack(blocks, format="csr")
     unknowns = sparse.eye_array(design.shape[1], format="csr")
@@ -136,6 +157,12 @@ def fit_delays(
         * np.r_[2 * gap.ravel() / layout.spacing, 1 + apart if layout.surface else np.full(shots, 100)]
     )
     prior_mean = np.r_[np.zeros(steps.shape[0]), np.broadcast_to(-head_start, shots)]
+    if expected is not None:
+        prior_deviation[: gap.size] = expected.step * np.sqrt(gap.ravel() / layout.spacing * near.shape[1])
+        of_curve = expected.curve @ sparse.diags_array(1 / size) @ unknowns[shots + stations :]
+        priors = sparse.vstack([priors, of_station, of_curve], format="csr")
+        deviations = np.r_[np.full(stations, expected.station), expected.curve_deviation]
+        prior_deviation, prior_mean = np.r_[prior_deviation, deviations], np.r_[prior_mean, 0 * deviations]
 
     time, error, distance = time[used], error[used], layout.distance[used]
     bands = np.array_split(np.argsort(distance, kind="stable"), int(np.clip(time.size // 24, 1, 24)))
@@ -153,7 +180,7 @@ def fit_delays(
         weight = 1 / (scatter**2 + error**2 + (residual / _CAUCHY) ** 2)
         prior_weight = 1 / (prior_deviation**2 + (prior_mean - priors @ model) ** 2)
     shot_delay, station_delay, curve = np.split(model, [shots, shots + stations])  # type: ignore[arg-type]
-    return Delays(shot_delay, station_delay, curve / size, scatter, weight, normal)
+    return Delays(shot_delay, station_delay, curve / size, scatter, weight, normal, residual)
 
 
 def linear_spline_basis(distance: np.ndarray, knots: np.ndarray) -> np.ndarray:

@@ -291,7 +291,7 @@ class _Cover:
             crossover = _crossover(distance[picked], residual[picked], period)
             # The direct wave is what comes clearly ahead of the refractor's line, and is clearly slower.
             direct = picked & (distance <= crossover) & (residual < -period / 16) & (time > 2 * error)
-            top, top_error, origin = _top_velocity(
+            top, top_error, origin = cover_velocity(
                 distance[direct], time[direct], burial, uphole, refractor, given
             )
             cover = cls(delays, residual, refractor, np.nan, top, top_error, origin)
@@ -325,7 +325,7 @@ def _crossover(distance: np.ndarray, residual: np.ndarray, period: float) -> flo
     return float(np.median(distance))
 
 
-def _top_velocity(
+def cover_velocity(
     distance: np.ndarray,
     time: np.ndarray,
     burial: np.ndarray,

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import daskseis as ds
+from benchmarks.known_answers import BARS
 from tests.beamforming.cases import with_noise
 
 SWEEP = {"velocity": np.arange(4000, 5001, 50), "x": np.arange(0, 1200, 4), "z": np.arange(0, 1200, 4)}
@@ -14,9 +15,6 @@ BODIES = {
     "three_shots": [(850, 450)],
     "borehole": [(600, 375)],
 }
-BARS = 0.0254 * np.array(
-    [2.68, 10.79, 18.45, 26.71, 34.87, 43.05, 50.63, 58.90, 66.55, 74.73, 82.79, 90.80, 98.64, 106.82]
-)
 
 
 def muted(data, name):

@@ -10,7 +10,7 @@ import click
 from daskseis.cli.cleaning import Cleaning
 from daskseis.cli.commands import find
 from daskseis.cli.inputs import SurveyFiles
-from daskseis.cli.jobs import Job
+from daskseis.cli.jobs import ClusterOptions, Job
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,6 +89,7 @@ def command(out: Path | None, overwrite: bool) -> None:
     click.echo(f"Modelling bodies at {places} in rock of {_ROCK} m/s, under uneven cover of {_COVER} m/s.")
     ds.write_segy(survey(), path, overwrite=overwrite)
     click.echo(f"\n$ daskseis find {path} --out {job.out}")
-    picture = job.sidecar(".png")
-    canvas.save(ds.plot.findings(find.run(SurveyFiles((str(path),)), job, Cleaning())), picture)
+    with job.running(ClusterOptions()):
+        picture = job.sidecar(".png")
+        canvas.save(ds.plot.findings(find.run(SurveyFiles((str(path),)), job, Cleaning())), picture)
     click.echo(f"Open {job.out.with_suffix('.html')} in a browser.")

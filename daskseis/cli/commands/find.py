@@ -15,9 +15,14 @@ from daskseis.cli.values import Range
 from daskseis.errors import DaskseisWarning, warn
 
 if TYPE_CHECKING:
-    from daskseis.finding import Findings
+    from pathlib import Path
+
+    import xarray as xr
+
+    from daskseis.workflows.find import Findings
 
 _CHOSEN = "  [default: chosen]"
+_SIDECARS = (".csv", ".html", ".toml", ".reflectors.csv", ".candidates.csv", ".limit.nc")
 
 
 @click.command("find")
@@ -28,8 +33,11 @@ _CHOSEN = "  [default: chosen]"
 @click.option(
     "--time-zero", type=float, metavar="SECONDS", help="When the wavelet's peak leaves the source." + _CHOSEN
 )
-@click.option("--whiten/--no-whiten", default=True, help="Cut down ground roll and guided waves in f-k.")
-@click.option("--focus/--no-focus", default=True, help="Mend the statics by the focus of the targets.")
+@click.option(
+    "--frequency", type=float, metavar="HERTZ", help="The dominant frequency: 400 MHz is 4e8." + _CHOSEN
+)
+@click.option("--whiten/--no-whiten", default=True, help="Attenuate ground roll and guided waves in f-k.")
+@click.option("--focus/--no-focus", default=True, help="Correct the statics by the focus of the targets.")
 @click.option(
     "--threshold", type=float, default=3.0, show_default=True, help="A target's least significance."
 )
@@ -72,8 +80,9 @@ def command(files: SurveyFiles, job: Job, cleaning: Cleaning, **options: Any) ->
     """Find compact bodies in raw records, with no other option needed.
 
     It edits and filters the records, applies statics, sweeps, tells bodies from reflectors, and prints every
-    choice that it makes. The scan goes to --out NAME.zarr, the targets to NAME.csv, a report to NAME.html,
-    and a flow file that repeats the run to NAME.toml.
+    choice that it makes, and how weak a body it would have listed. The scan goes to --out NAME.zarr, the
+    targets to NAME.csv, the peaks that were not listed to NAME.candidates.csv, the detection limit to
+    NAME.limit.nc, a report to NAME.html, and a flow file that repeats the run to NAME.toml.
 
     \b
     daskseis find line/*.sgy --out line.zarr
@@ -95,20 +104,17 @@ def run(
 ) -> Findings:
     """From files to a stored scan, tables and a report."""
     import daskseis as ds
-    from daskseis import geometry
-    from daskseis.cli import find_flow, report
-    from daskseis.cli.targets import echo_targets
-    from daskseis.finding.choices import Asked
-    from daskseis.finding.scatterers import find
-    from daskseis.io import write_geojson
+    from daskseis.cli import find_flow, find_summary, report
     from daskseis.io.outputs import replacing
     from daskseis.io.tables import write_csv
+    from daskseis.workflows.find.choices import FindOptions
+    from daskseis.workflows.find.scatterers import find
 
     if unused:
         warn("find always refines its targets, from the whole scan, so --refine and --best change nothing.")
     if job.out.suffix.lower() not in (".zarr", ".nc"):
         raise click.UsageError(f"--out must end in .zarr or .nc, not {job.out.name!r}.")
-    paths = {suffix: job.sidecar(suffix) for suffix in (".csv", ".html", ".toml", ".reflectors.csv")}
+    paths = {suffix: job.sidecar(suffix) for suffix in _SIDECARS}
     steps = {
         name: False if name in cleaning.off else getattr(cleaning, name)
         for name in ("band", "mute", "agc", "statics")
@@ -116,7 +122,7 @@ def run(
     if cleaning.statics is not None:
         steps["statics"] = ds.load(cleaning.statics).compute()
     beam = {"aperture": aperture, "measure": measure, "shots": shots, "max_error": max_error or None}
-    asked = Asked(
+    asked = FindOptions(
         **options,
         **steps,
         despike=cleaning.despike is not False,
@@ -139,25 +145,29 @@ def run(
         if crs := raw.attrs.get("crs"):
             paths[".geojson"] = job.sidecar(".geojson")
         click.echo(f"{raw.sizes['shot']} x {raw.sizes['receiver']} traces")
-        found = find(before.filter(raw), asked, click.echo, job.write)
+        found = find(before.filter(raw), asked, click.echo, job.write_first)
 
     flow = find_flow.text(paths[".toml"], files, before, cleaning.statics, asked, found.choices)
-    write_csv(found.targets, paths[".csv"], overwrite=True)
-    write_csv(found.reflectors, paths[".reflectors.csv"], overwrite=True)
+    tables = {".csv": found.targets, ".reflectors.csv": found.reflectors, ".candidates.csv": found.candidates}
+    for suffix, table in tables.items():
+        write_csv(table, paths[suffix], overwrite=True)
+    ds.save(found.detection_limit, paths[".limit.nc"], overwrite=True)
     if crs:
-        line = geometry.fit_line(raw)
-        mapped = (
-            found.targets
-            if {"y", "northing"} & set(found.targets)
-            else found.targets.assign(northing=line.origin[1])
-        )
-        write_geojson(mapped, paths[".geojson"], crs, overwrite=True)
+        _write_map(found, raw, paths[".geojson"])
     for suffix, text in ((".toml", flow), (".html", report.page(job.out.stem, raw, found, flow, said))):
         with replacing(paths[suffix], overwrite=True) as partial:
             partial.write_text(text, encoding="utf-8", errors="backslashreplace")
-    echo_targets(found.targets, asked.threshold)
-    if count := len(found.reflectors):
-        click.echo(f"{count} reflector{'s' * (count > 1)} (metres, degrees):")
-        click.echo(report.reflector_table(found).head(10).to_string() + "\n")
+    find_summary.echo(found, asked.threshold)
     click.echo(f"Wrote {job.out}, {', '.join(map(str, paths.values()))}")
     return found
+
+
+def _write_map(found: Findings, raw: xr.DataArray, path: Path) -> None:
+    """Write the targets as GeoJSON, each with what is ambiguous in its position."""
+    from daskseis import geometry
+    from daskseis.io import write_geojson
+
+    mapped = found.targets.assign(ambiguity=[" ".join(each) for each in found.ambiguities])
+    if not {"y", "northing"} & set(mapped):  # The line runs due east.
+        mapped["northing"] = geometry.fit_line(raw).origin[1] + mapped["cross_line"]
+    write_geojson(mapped, path, raw.attrs["crs"], overwrite=True)

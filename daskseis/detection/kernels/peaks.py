@@ -15,6 +15,8 @@ import scipy.ndimage
 LOW, HIGH = 0.35, 0.8
 """Noise is measured by these quantiles; its level by the first, which other targets hardly raise."""
 
+_ABRUPT = 1.15
+"""At an eighth of its peak power, a slab's image is under this many times as long as at a quarter."""
 _AROUND = np.ones((3, 3, 3), bool)
 _WINDOW, _ENOUGH_LOOKS = 6, 280
 """The noise is measured this many widths to each side, or further if that gives too few values."""
@@ -186,28 +188,46 @@ def surroundings(power: np.ndarray, cells: np.ndarray, width: np.ndarray) -> dic
 
 
 def extent(power: np.ndarray, cell: np.ndarray, width: np.ndarray, steps: np.ndarray, most: float) -> float:
-    """How long the patch is in which the power stays above a quarter of the peak's, up to about `most`.
+    """Return the length of the patch in which the power stays above a quarter of the peak's, up to `most`.
 
     It bridges gaps of about half its thickness, as fringes and coarse grids leave in a ridge. `steps` are the
     grid's, in the unit of `most`.
     """
-    thinnest, steps = (
-        np.min(width * steps, where=steps > 0, initial=np.inf),
-        np.where(steps > 0, steps, np.inf),
-    )
-    stride = np.maximum(thinnest / 4 // steps, 1).astype(int)
-    reach, length = np.minimum(3 * width / 2, most / steps), 0.0
+    return _patch(power, cell, width, steps, most, 1 / 4)[0]
+
+
+def slab_length(
+    power: np.ndarray, cell: np.ndarray, width: np.ndarray, steps: np.ndarray, most: float
+) -> float:
+    """Return the `extent` of a patch that ends as a slab's does; zero if it fades out or runs on.
+
+    A reflector's image fades where the survey ceases to light it. A body's stops within a beam width.
+    """
+    if (length := extent(power, cell, width, steps, most)) > most:
+        return 0
+    fainter, cut_off = _patch(power, cell, width, steps, _ABRUPT * length, 1 / 8)
+    return length if fainter < _ABRUPT * length and not cut_off else 0
+
+
+def _patch(
+    power: np.ndarray, cell: np.ndarray, width: np.ndarray, steps: np.ndarray, most: float, share: float
+) -> tuple[float, bool]:
+    """Return the length of the patch above a `share` of a peak's power, and whether an edge cuts it off."""
+    thinnest = np.min(width * steps, where=steps > 0, initial=np.inf)
+    steps = np.where(steps > 0, steps, np.inf)
+    scanned, stride = np.isfinite(steps), np.maximum(thinnest / 4 // steps, 1).astype(int)
     # Most patches end well inside a small box.
-    for cells in (reach, most / steps):
+    for cells in (np.minimum(3 * width / 2, most / steps), most / steps):
         count = np.minimum(cells // stride + 1, power.shape).astype(int)
         before = np.minimum(count, cell // stride)
         box = tuple(
             slice(c - b * s, c + n * s + 1, s) for c, b, n, s in zip(cell, before, count, stride, strict=True)
         )
-        high = power[box] >= power[*cell] / 4
+        high = power[box] >= share * power[*cell]
         labels = scipy.ndimage.label(scipy.ndimage.maximum_filter(high, 3), _AROUND)[0]
         patch = np.argwhere(high & (labels == labels[*before])) - before
         length = float(np.linalg.norm(np.ptp(patch, axis=0) * stride * np.nan_to_num(steps, posinf=0)))
-        if length > most or (np.abs(patch) < count - 2).all(where=np.isfinite(steps)):
+        if length > most or (np.abs(patch) < count - 2).all(where=scanned):
             break
-    return length
+    places = cell + patch * stride
+    return length, bool(((places < stride) | (places + stride >= power.shape)).any(where=scanned))

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import fsspec
 import numpy as np
@@ -72,7 +73,10 @@ def save(result: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, ove
             _write_zarr(stored, str(partial))
         else:
             marked = stored.assign_attrs({layout.COMPLETE: 1})  # NetCDF has no booleans.
-            finish(marked.to_netcdf(partial, engine="h5netcdf", compute=False))
+            if dask.is_dask_collection(marked):
+                finish(marked.to_netcdf(partial, engine="h5netcdf", compute=False))
+            else:  # Such a file gets a lock that cannot be sent to a cluster.
+                marked.to_netcdf(partial, engine="h5netcdf")
 
 
 def as_stored(result: xr.DataArray | xr.Dataset, *, complete: bool = True) -> xr.Dataset:

@@ -1,1 +1,0 @@
-"""What only `daskseis.finding` computes on bare arrays: no xarray, no Dask."""

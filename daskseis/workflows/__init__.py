@@ -1,0 +1,1 @@
+"""Whole flows, made of the methods."""

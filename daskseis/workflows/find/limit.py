@@ -1,0 +1,177 @@
+"""The detection limit, and the strength of targets: both follow from what a unit scatterer gives the beam.
+
+`Response` models that. Bodies at the modelled limit are then injected into the records and put through the
+detector, which corrects the limit for all that the model leaves out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.ndimage
+import xarray as xr
+
+from daskseis.detection.scan_peaks import AXES
+from daskseis.workflows.find.response import Response, lattice_points, resampled
+from daskseis.workflows.find.screening import Body
+from daskseis.workflows.find.sweep import as_volume
+
+_MARGIN = 1.4
+"""A body passes nine times in ten if its median amplitude is this many times the threshold's. That is 1.28
+standard deviations of its amplitude, which noise and the errors of the model make about a fifth of it."""
+_IMAGED = 0.83
+"""The share of its modelled amplitude that a point has in the scan, after the sum over sectors of dip and the
+rounding to a cell. Injection gives 0.80 to 0.86 on elastic lines, recorded lines and radar."""
+_SATURATION = 2
+"""AGC lets no diffraction on a trace grow beyond about this many times the RMS."""
+_INJECTED, _ROUNDS = 8, 4
+"""So many bodies are injected at once, in at most so many rounds."""
+_APART = (3.5, 2, 1)
+"""Wavelengths between those bodies, and from the targets: the first of these that leaves room."""
+_WINDOW = 12
+"""Wavelengths from the middle of the line, within which they lie."""
+_ALIKE = 2.5
+"""Their images differ in amplitude by at most this factor from their median, so that none hides another."""
+_CLOSE = 0.2
+"""The rounds end once the limit changes by less than this share."""
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The limit on the scan's grid, the beam amplitude of a unit strength at each target, and its check."""
+
+    limit: xr.DataArray
+    of_targets: np.ndarray
+    check: str
+
+
+def measure(
+    response: Response, image: xr.Dataset, threshold: float, bodies: list[Body], imaged: np.ndarray
+) -> Sensitivity:
+    """Return the limit for the contrast `threshold`, from `Sweep.image` at the response's velocity.
+
+    `bodies` hide what is weaker near them, and `imaged` (target, 4) are the targets' points.
+    """
+    volume, sweep = as_volume(image), response.sweep
+    fine = [volume[axis].values for axis in AXES]
+    cells = [_every(axis, response.wavelength / (2 if sweep.on_line else 1)) for axis in fine]
+    axes = [axis[index] for axis, index in zip(fine, cells, strict=True)]
+    points = lattice_points(axes, response.velocity)
+    ideal, cross_share, seeing_share = response.ideal(points)
+    gain, of_targets = response.cleaning_gain(axes, imaged)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        needed = threshold * volume["background"].values[np.ix_(*cells)].ravel()
+        shadow = sum((body.shadow(body.leaked(points)) for body in bodies), np.zeros(len(points)))
+        share = cross_share if sweep.coherent else 1
+        amplitude = _MARGIN * np.sqrt((needed + shadow) / share)
+        if response.cleaning.agc:
+            amplitude /= np.sqrt(1 - (amplitude / (_SATURATION * seeing_share)) ** 2)
+        limit = amplitude / (gain * ideal)
+    shape = [axis.size for axis in axes]
+    lit = np.isfinite(limit) & (limit > 0)
+    limit, amplitude = np.where(lit, limit, np.inf), np.where(lit, amplitude, np.inf).reshape(shape)
+
+    places = _test_bodies(response, axes, np.where(_listable(response, axes), amplitude, np.inf), imaged)
+    factor = _correction(response, points[places], limit[places], shadow[places], threshold)
+    result = volume["background"].copy(data=_on_grid(factor * limit.reshape(shape), axes, fine, response))
+    result = result if "y" in image.dims else result.isel(y=0, drop=True)
+    result.attrs = {"long_name": "detection limit", "units": "m"}
+    if not len(places):
+        check = "there was no room to inject bodies, so it is not checked"
+    elif np.isinf(factor):
+        check = "no test body that was injected into these records stood out, so the survey is blind"
+    else:
+        check = f"calibrated on test bodies that were injected into these records, {len(places)} at a time"
+    return Sensitivity(result.rename("detection_limit"), _IMAGED * of_targets, check)
+
+
+def _every(axis: np.ndarray, step: float) -> np.ndarray:
+    """Return the indices of both ends of an even axis, and of cells between them about `step` apart."""
+    return np.unique(np.rint(np.linspace(0, axis.size - 1, int(np.ptp(axis) / step) + 2)).astype(int))
+
+
+def _listable(response: Response, axes: list[np.ndarray]) -> np.ndarray:
+    """Return which cells of a grid are not on its edge, in the air, or at the end of a section."""
+    traces, columns = response.traces, lattice_points([*axes[:2], np.zeros(1)], response.velocity)
+    # Just under the stations, a diffraction runs along them with the first arrival and the ground roll.
+    top = 0 if response.cleaning.mute is False else response.wavelength
+    listable = axes[2] >= top + traces.ground(columns).reshape(axes[0].size, axes[1].size, 1)
+    listable |= not traces.are_above(axes[2][-1])
+    if response.sweep.on_line:
+        listable[traces.at_line_end(axes[0], response.wavelength)] = False
+    for number, axis in enumerate(axes):
+        np.moveaxis(listable, number, 0)[[0, -1] if axis.size > 2 else []] = False
+    return listable
+
+
+def _on_grid(
+    limit: np.ndarray, axes: list[np.ndarray], fine: list[np.ndarray], response: Response
+) -> np.ndarray:
+    """Interpolate a limit to the scan's grid, and make it infinite where no body is ever listed."""
+    # Its inverse is smooth, and is zero where the survey is blind.
+    inverse = resampled(1 / limit, axes, fine)
+    inverse *= resampled(np.isfinite(limit).astype(float), axes, fine) > 1 / 2
+    inverse *= _listable(response, fine)
+    with np.errstate(divide="ignore"):
+        return (1 / inverse).astype(np.float32)
+
+
+def _test_bodies(
+    response: Response, axes: list[np.ndarray], amplitude: np.ndarray, imaged: np.ndarray
+) -> np.ndarray:
+    """Return the numbers of well-spaced cells in the middle of the lit ground.
+
+    `amplitude` (x, y, z) is that of the image of a body at the limit; infinite where the survey is blind.
+    """
+    lit = np.isfinite(amplitude)
+    clear = scipy.ndimage.minimum_filter(lit, 3, mode="constant", axes=(0, 2))
+    if not (lit := clear if clear.any() else lit).any():
+        return np.empty(0, int)
+    cells = np.argwhere(lit)
+    places = np.column_stack([axis[index] for axis, index in zip(axes, cells.T, strict=True)])
+    middle = places[np.linalg.norm(places - np.median(places, axis=0), axis=1).argmin()]
+    near = (np.abs(places[:, 0] - middle[0]) < _WINDOW * response.wavelength) & (places[:, 1] == middle[1])
+    level = np.log(amplitude[lit])
+    near &= np.abs(level - np.quantile(level[near], 1 / 2, method="lower")) < np.log(_ALIKE)
+    for apart in _APART:
+        chosen: list[int] = []
+        for row in np.random.default_rng(0).permutation(np.flatnonzero(near)):
+            taken = np.vstack([imaged[:, :3], places[chosen]])
+            if (np.linalg.norm(taken - places[row], axis=1) > apart * response.wavelength).all():
+                chosen.append(row)
+            if len(chosen) == _INJECTED:
+                break
+        if len(chosen) >= _INJECTED // 2:
+            break
+    return np.flatnonzero(lit)[chosen]
+
+
+def _correction(
+    response: Response, points: np.ndarray, strengths: np.ndarray, shadow: np.ndarray, threshold: float
+) -> float:
+    """Inject bodies at the limit, and see whether they reach `threshold` in the `shadow` of others.
+
+    Return the factor that corrects the limit; it is infinite if none does.
+    """
+    if not len(points):
+        return 1
+    traces, grid = response.traces, dict(response.sweep.grid)
+    seeing = traces.shot[np.concatenate([traces.seeing(point) for point in points])]
+    shots = slice(seeing.min(), seeing.max() + 1)
+    for name in grid:
+        place, reach = points[:, AXES.index(name)], 0 if name == "y" else _APART[0] * response.wavelength
+        grid[name] = grid[name][(grid[name] >= place.min() - reach) & (grid[name] <= place.max() + reach)]
+    sweep, factor = replace(response.sweep, grid=grid), 1.0
+    for _ in range(_ROUNDS):
+        records = response.with_bodies(response.corrected, points, factor * strengths, shots)
+        image = as_volume(sweep.image(response.cleaning.apply(records), response.velocity))
+        cells = [np.abs(image[axis].values - points[:, [n]]).argmin(axis=1) for n, axis in enumerate(AXES)]
+        contrast = scipy.ndimage.maximum_filter(image["contrast"].values, 3)[*cells]
+        wanted = threshold + shadow / image["background"].values[*cells].clip(np.finfo(np.float32).tiny)
+        ratio = _MARGIN / np.sqrt(max(np.median(contrast / wanted), 1 / 8))
+        factor *= max(ratio, 1 / 3)
+        if abs(np.log(ratio)) < _CLOSE:
+            break
+    return factor if (contrast >= wanted).any() else np.inf

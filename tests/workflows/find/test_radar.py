@@ -1,0 +1,68 @@
+"""Radar records, as the instrument wrote them."""
+
+import numpy as np
+import pytest
+
+import daskseis as ds
+from daskseis import physics
+from daskseis.cli import targets as printed
+from daskseis.io.radar import antenna_frequency
+from tests.beamforming.cases import wavelet
+
+PIPES = [(1.5, 0.6), (2.1, 0.6), (4.0, 1.1)]
+
+
+def ungained(frequency=400e6, scale=1):
+    """A direct wave, pipes that fade with depth, and a drift that outweighs both in the dead tail."""
+    x, time = scale * np.arange(0, 5.5, 0.025), np.arange(400) * scale * 1e-10
+    rng = np.random.default_rng(0)
+    data = 30 * wavelet(time, frequency).real + rng.normal(size=(x.size, time.size)) * 0.01
+    for at, depth in scale * np.array(PIPES):
+        path = 2 * np.hypot(x - at, depth)[:, None]
+        data += wavelet(time - path / 1e8, frequency).real * (scale / path) ** 2
+    data += (5 + 0.05 * rng.normal(size=(x.size, 1))) * np.exp(-time / time[-1])
+    return ds.from_arrays(data[:, None], dt=time[1], source_x=x, receiver_x=x[:, None], wave="radar")
+
+
+@pytest.mark.parametrize("scale", [1, 32])
+def test_pipes_in_ungained_records(scale):
+    found = ds.find_scatterers(ungained(400e6 / scale, scale))
+    assert scale / found.period == pytest.approx(400e6, rel=0.2)
+    np.testing.assert_allclose(found.targets.sort_values("x")[["x", "z"]] / scale, PIPES, atol=0.04)
+    np.testing.assert_allclose(found.targets.velocity, 1e8, rtol=0.05)
+    assert printed.speed_unit(found.targets) == (1e9, "m/ns")
+
+
+def test_the_band_and_the_grid_follow_a_given_frequency():
+    choices = ds.find_scatterers(ungained(), frequency=250e6, velocity=1e8).choices
+    np.testing.assert_allclose(choices["band"].value, 250e6 * np.array([0.4, 0.8, 1.8, 2.8]))
+    assert np.diff(choices["x"].value)[0] == pytest.approx(1e8 / 250e6 / 8)
+
+
+def test_megahertz_are_not_taken_for_hertz():
+    with pytest.raises(ds.DaskseisError, match="400 MHz is 4e8"):
+        ds.find_scatterers(ungained(), frequency=400)
+
+
+def test_a_frequency_far_from_the_antennas_gets_a_warning():
+    assert physics.dominant_frequency(ungained().assign_attrs(antenna_frequency=500e6)) < 480e6
+    with pytest.warns(ds.DaskseisWarning, match="antenna of 2000 MHz"):
+        assert physics.dominant_frequency(ungained().assign_attrs(antenna_frequency=2e9)) == 2e9
+
+
+@pytest.mark.parametrize(
+    ("name", "hertz"), [("400MHz", 4e8), ("1.5/1.6GHz", 1.6e9), ("250 MHz shielded", 2.5e8), ("5103", None)]
+)
+def test_antenna_names(name, hertz):
+    assert antenna_frequency(name) == hertz
+
+
+def test_an_unknown_wave_is_refused():
+    with pytest.raises(ds.DaskseisError, match="wave"):
+        ds.from_arrays(np.zeros((1, 2, 8)), dt=1e-9, source_x=0, receiver_x=[0, 1], wave="gpr")
+
+
+@pytest.mark.slow
+def test_the_direct_wave_between_two_holes_is_no_target(data):
+    found = ds.find_scatterers(ds.open_survey(data / "crosshole-radar", antenna_separation=2.97, t0=0))
+    assert found.targets.empty
