@@ -49,7 +49,7 @@ nav:
   - Guides:
       - Get records in and out: [files.md, geometry.md, formats.md, radar.md, nodes.md, data-model.md, saving.md]
       - Clean them: [cleaning.md, conditioning.md, group-forming.md]
-      - Find things: [finding.md, scatterers.md, ground.md, fast-sweeps.md, refraction.md, first-arrival-tomography.md, plane-waves.md]
+      - Find things: [finding.md, detection.md, scatterers.md, ground.md, fast-sweeps.md, refraction.md, first-arrival-tomography.md, plane-waves.md]
       - Image reflectors: [stacking.md, migration.md, tomography.md, virtual-sources.md]
       - Plan a survey: [array-design.md, modelling.md]
       - Run large jobs: [clusters.md, growing.md, flows.md, deployment.md]
