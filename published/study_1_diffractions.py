@@ -95,7 +95,7 @@ def width_case(case, published, body, remark=""):
     width = np.ptp(profile.x.values[profile >= profile.max() / 4]) + 4
     ours = f"{width:.0f} m in depth, {apex(record(body))[2]:.0f} m in apex time; targets {places(targets)}"
     if targets.empty:
-        remark += " We fall short: `detect` takes so long a peak for a reflector, and does not list it."
+        remark += " We fall short: `detect` does not list it."
     return Figure(case, f"width {published} m", ours, remark.strip())
 
 

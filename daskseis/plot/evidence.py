@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from daskseis import arguments
 from daskseis.detection.scan_peaks import POINT
@@ -74,7 +75,10 @@ def detection_limit(found: Findings) -> Figure:
     low, high = np.quantile(finite, [0.005, 0.98]) if finite.size else (1, 1)
     for down, shown in panels.items():
         norm = LogNorm(low, max(high, 3 * low))
-        ax = canvas.image(shown, "x", down, axes[down], norm=norm, cmap="viridis_r")
+        ax = canvas.image(shown, "x", down, axes[down], norm=norm, cmap="viridis_r", colorbar=False)
+        ticks = LogLocator(subs=(1, 2, 5))
+        bar = figure.colorbar(ax.collections[0], ax=ax, label="strength (m)", ticks=ticks, format="%g")
+        bar.minorticks_off()
         ax.scatter(found.targets["x"], found.targets[down], s=260, facecolors="none", edgecolors="red")
         ax.set(facecolor="0.75", title="Detection limit" if down == "z" else "From above")
         ax.ticklabel_format(useOffset=False, style="plain")

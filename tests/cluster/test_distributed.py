@@ -100,6 +100,12 @@ def test_persisted_inputs_and_peer_to_peer_rechunking(client, tmp_path):
     np.testing.assert_array_equal(store(columns, tmp_path / "c.nc"), values)
 
 
+def test_a_result_in_memory_is_saved_as_netcdf_beside_a_cluster(client, tmp_path):
+    power = xr.DataArray([1.0, 4.0], coords={"x": [0, 10]}, name="power")
+    ds.save(power, tmp_path / "power.nc")
+    assert ds.load(tmp_path / "power.nc").values.tolist() == [1, 4]
+
+
 def test_a_killed_worker_changes_nothing(client, line, log, tmp_path, monkeypatch):
     with dask.config.set({"daskseis.block-size": 2**15}):
         scan = sweep(line)

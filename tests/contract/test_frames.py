@@ -379,6 +379,15 @@ def find(setting):
         at_the_target(setting, pd.read_csv(out.with_suffix(".csv")))
 
 
+@covers("inject_scatterers")
+def injection(setting):
+    survey = setting.survey(SCATTERER)
+    place = {"x": setting.x(SCATTERER, 440.0), "z": setting.z(220), "velocity": VELOCITY}
+    added = setting.trip(ds.inject_scatterers(survey, **place, strength=100)).values - survey.values
+    power = setting.by_place(ds.beam_power(survey.copy(data=added), velocity=VELOCITY, **grid(setting)))
+    near([power.max("depth").idxmax("along"), power.max("along").idxmax("depth")], [440, 220], 8)
+
+
 @covers("stationary_phase", "source_line_needed", quick=("late",), slow=())
 def walkaway_design(setting):
     hole = {"receiver_z": setting.z(np.arange(100.0, 1801, 100)), "surface_z": setting.z(0)}

@@ -64,7 +64,8 @@ def inject_scatterers(
     >>> line = ds.modelling.acquisition(**spread, dt=0.002, duration=0.4)
     >>> direct = ds.modelling.direct_wave(line, velocity=4500, wavelet=50)
     >>> barren = ds.modelling.add_noise(direct, rms=0.01, seed=1)
-    >>> limit = float(ds.find_scatterers(barren).detection_limit.interp(x=480, z=300))
+    >>> limits = ds.find_scatterers(barren).detection_limit
+    >>> limit = float(limits.sel(x=480, z=300, method="nearest"))
     >>> tested = ds.inject_scatterers(barren, x=480, z=300, strength=3 * limit)
     >>> ds.find_scatterers(tested).targets[["x", "z"]].round(-1).values
     array([[480., 300.]])

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.ndimage
 import xarray as xr
 
+from daskseis.detection.ridges import THICKNESS
 from daskseis.detection.scan_peaks import AXES
 from daskseis.workflows.find.response import Response, lattice_points, resampled
 from daskseis.workflows.find.screening import Body
@@ -61,9 +62,9 @@ def measure(
     ideal, cross_share, seeing_share = response.ideal(points)
     gain, of_targets = response.cleaning_gain(axes, imaged)
 
+    shadow = _shadow(bodies, points)
     with np.errstate(divide="ignore", invalid="ignore"):
         needed = threshold * volume["background"].values[np.ix_(*cells)].ravel()
-        shadow = sum((body.shadow(body.leaked(points)) for body in bodies), np.zeros(len(points)))
         share = cross_share if sweep.coherent else 1
         amplitude = _MARGIN * np.sqrt((needed + shadow) / share)
         if response.cleaning.agc:
@@ -85,6 +86,16 @@ def measure(
     else:
         check = f"calibrated on test bodies that were injected into these records, {len(places)} at a time"
     return Sensitivity(result.rename("detection_limit"), _IMAGED * of_targets, check)
+
+
+def _shadow(bodies: list[Body], points: np.ndarray) -> np.ndarray:
+    """Return the cross-dip power at (n, 4) points that would be put down to the bodies that were found."""
+    shadow = np.zeros(len(points))
+    for body in bodies:
+        # What lies within a body's own image adds to it, and is listed with it.
+        apart = body.outline.segment.distance(body.moved_here(points)) > THICKNESS * body.wavelength
+        shadow[apart] += body.shadow(body.leaked(points[apart]))
+    return shadow
 
 
 def _every(axis: np.ndarray, step: float) -> np.ndarray:

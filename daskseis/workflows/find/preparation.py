@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskseis import arguments, conditioning, geometry, physics, units
 from daskseis.conditioning.kernels import whitening
+from daskseis.conditioning.traces import window_seconds
 from daskseis.detection.kernels.dips import LONGEST_BODY
 from daskseis.errors import DaskseisError
 from daskseis.stations import is_borehole, receiver_stations
@@ -261,10 +262,10 @@ def _with_gains(
     noisy = slowest is not None and (
         not runs or whitening.slow_share(samples, _CONE_MARGIN * runs[0][1] / slowest / dt) > _CLEAN
     )
-    if options.agc is not None:
-        window = choices.given(
-            "agc", options.agc if options.agc is False else arguments.positive("agc", options.agc)
-        )
+    if options.agc is False:
+        window = choices.given("agc", False)
+    elif options.agc is not None:
+        window = choices.given("agc", window_seconds("agc", options.agc, records))
     elif noisy:
         periods = _AGC_PERIODS if runs and not geometry.fit_line(records).areal else _SHORT_AGC_PERIODS
         length = rounded(min(periods * period, float(np.ptp(records["time"].values))))

@@ -43,6 +43,13 @@ def test_closed_form_bodies_are_listed_above_the_limit_and_not_below(barren, lim
     assert len(ds.find_scatterers(barren + sum(bodies)).targets) == listed
 
 
+def test_a_target_is_above_the_limit_at_its_own_place_and_raises_it_below(barren, limit):
+    found = ds.find_scatterers(barren + diffraction(barren, 480, 300, 30))
+    (target,) = found.targets.itertuples()
+    assert found.detection_limit.interp(x=target.x, z=target.z) < target.strength
+    assert found.detection_limit.sel(x=480, z=420, method="nearest") > 5 * limit.interp(x=480, z=420)
+
+
 def test_the_limit_follows_the_noise_and_not_the_units(limit):
     louder = ds.find_scatterers(1e6 * raw(empty(), noise=0.04)).detection_limit
     assert float(louder.interp(x=400, z=400) / limit.interp(x=400, z=400)) == pytest.approx(2, rel=0.25)
