@@ -75,7 +75,9 @@ class Listing:
     def impostor(self, body: Body) -> str | None:
         """Return what else a body may well be, if few shots make it. Only its velocity can then tell."""
         shots = self.traces.shots_seeing(body.point)
-        if shots > 1 and body.blur == 0:  # Beside a contact, shots disagree about a true body too.
+        if (
+            shots > 1 and not body.is_beside_contact
+        ):  # Beside a contact, shots disagree about a true body too.
             shots = max(round(self.shots[body.peak]), 1)
         if shots in _ODDS and 0 < body.velocity.spread < np.inf:
             ratios = self.traces.plane_velocities(body.point) / body.point[VELOCITY]

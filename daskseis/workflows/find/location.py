@@ -9,6 +9,7 @@ import xarray as xr
 
 from daskseis.beamforming.acquisition import VELOCITY
 from daskseis.detection.psf import PointSpreadFunction
+from daskseis.workflows.find.contacts import refocused
 from daskseis.workflows.find.near_surface import NearSurface
 from daskseis.workflows.find.screening import Body
 from daskseis.workflows.find.sweep import CrossLine
@@ -23,8 +24,6 @@ _UNTOLD = 0.3
 """Where a body's offset from the line is uncertain by this share of its distance, the side is not known."""
 _ANGLE_SNR = 30
 """The cap on the SNR across the line. The moveout there follows the road's bends, as errors in statics do."""
-_BLOCK_TRACES, _BLOCK_CELLS, _BLOCK_VELOCITY_STEP = 200, 5, 0.02
-"""Beside a contact: the traces that are summed again, the cells to a wavelength, and the velocities' step."""
 _CENTROID_NOISE, _CENTROID_BIAS = 1.2, 1 / 70
 """On closed-form points, a centroid scatters this many times the Cramér-Rao bound, and a lopsided spread
 moves it by this many wavelengths."""
@@ -55,62 +54,27 @@ class Locator:
     def locate(self, bodies: list[Body]) -> list[Location]:
         """Return where each body lies. This reads the records along their curves."""
         placed = self.across_line(bodies)
-        focused = self._through_blocks(bodies, [point for point, _ in placed])
+        focused = [self._focused(body, point) for body, (point, _) in zip(bodies, placed, strict=True)]
         curves = [self._curve(body, point, _READ_TRACES) for body, point in zip(bodies, focused, strict=True)]
         values = read_along(self.records, [(self.traces.index[rows], times) for rows, times in curves])
         return [
-            self._located(body, *place, point, rows, read)
-            for body, place, point, (rows, _), read in zip(
-                bodies, placed, focused, curves, values, strict=True
-            )
+            self._located(body, *placed[number], focused[number], curves[number][0], values[number])
+            for number, body in enumerate(bodies)
         ]
 
     def curves(self, bodies: list[Body]) -> list[Curve]:
         """Return the traveltime curve of each body's brightest point, on every trace that sees it."""
-        focused = self._through_blocks(bodies, [point for point, _ in self.across_line(bodies)])
-        return [self._curve(body, point) for body, point in zip(bodies, focused, strict=True)]
+        placed = zip(bodies, self.across_line(bodies), strict=True)
+        return [self._curve(body, self._focused(body, point)) for body, (point, _) in placed]
 
     def _curve(self, body: Body, centre: np.ndarray, most: int | None = None) -> Curve:
         peak, rows = centre + body.brightest - body.point, self.traces.seeing(centre, most)
         return rows, self.near_surface.times(peak, self.traces.ends(rows))
 
-    def _through_blocks(self, bodies: list[Body], points: list[np.ndarray]) -> list[np.ndarray]:
-        """Return where each body focuses in bedrock with contacts; in uniform bedrock, its point as it is.
-
-        A sweep at one velocity fits only some of such a body's traces, so the sum is taken again around it.
-        """
-        if (blocks := self.near_surface.blocks) is None:
-            return points
-        grids, curves = [], []
-        for body, point in zip(bodies, points, strict=True):
-            rows = self.traces.seeing(point, _BLOCK_TRACES)
-            speeds = point[VELOCITY:]
-            if body.velocity.spread > 0:
-                own = 1 / blocks.mean_slowness(point[0], point[0])
-                low, high = min(0.95 * own, point[VELOCITY]), max(1.1 * own, point[VELOCITY])
-                speeds = np.exp(np.arange(np.log(low), np.log(high), _BLOCK_VELOCITY_STEP))
-            ground = self.traces.ground(point[np.newaxis])[0]
-            top, bottom = ground + (point[2] - ground) * speeds[[0, -1]] / point[VELOCITY]
-            reach, step = body.wavelength + body.blur, body.wavelength / _BLOCK_CELLS
-            x = np.arange(point[0] - reach, point[0] + reach, step)
-            z = np.arange(min(top, bottom) - reach, max(top, bottom) + reach, step)
-            places = np.stack(np.meshgrid(x, point[1], z), axis=-1).reshape(-1, 3)
-            paths = np.array(
-                [self.near_surface.times(np.r_[place, 1], self.traces.ends(rows)) for place in places]
-            )
-            grids.append((places, speeds))
-            curves.append((self.traces.index[rows], paths / speeds[:, np.newaxis, np.newaxis]))
-        found = []
-        for body, (places, speeds), curve in zip(bodies, grids, curves, strict=True):
-            amplitude = np.abs(read_along(self.records, [curve])[0].sum(axis=-1))
-            speed, peak = np.unravel_index(amplitude.argmax(), amplitude.shape)
-            near = np.linalg.norm(places - places[peak], axis=1) < body.wavelength / 2
-            weights = near * np.maximum(amplitude[speed] - amplitude.max() / 2, np.finfo(float).tiny)
-            centre = np.average(places, axis=0, weights=weights)
-            if body.is_resolved:
-                centre += body.point[:3] - body.outline.peak
-            found.append(np.r_[centre, speeds[speed]])
-        return found
+    def _focused(self, body: Body, point: np.ndarray) -> np.ndarray:
+        if not body.is_beside_contact:
+            return point
+        return refocused(self.records, self.traces, self.near_surface, body, point)
 
     def across_line(self, bodies: list[Body]) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return each body's point, off a crooked line if it focuses there; and the errors that adds."""

@@ -96,6 +96,11 @@ class Body:
         return self.outline.segment.length >= ridges.RESOLVED * self.wavelength
 
     @property
+    def is_beside_contact(self) -> bool:
+        """Return whether a contact moves its paths by enough to matter: a sixteenth of a wavelength."""
+        return self.blur > _BLUR * self.wavelength / 16
+
+    @property
     def power(self) -> float:
         """Return the power of its brightest cell."""
         return self.outline.measures["power"]

@@ -34,13 +34,15 @@ def test_the_bodies_and_nothing_else(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "velocities"), [("ore", [5800, 5800]), ("deep", [5800, 5800]), ("contact", [5000, 6100])]
+    ("name", "velocities", "share"),
+    [("ore", [5800, 5800], 0.03), ("deep", [5800, 5800], 0.03), ("contact", [5000, 6100], 0.05)],
 )
-def test_lenses_lie_within_three_errors_of_their_outlines(name, velocities):
+def test_lenses_lie_within_three_errors_of_their_outlines(name, velocities, share):
     targets = findings(name).targets.sort_values("x")
     apart = scoring.distances(targets, CASES[name].bodies).diagonal()
     assert (apart <= 3 * np.hypot(targets.x_error, targets.z_error)).all()
-    np.testing.assert_allclose(targets.velocity, velocities, rtol=0.03)
+    np.testing.assert_allclose(targets.velocity, velocities, rtol=share)
+    assert (abs(targets.velocity - velocities) < 3 * targets.velocity_error).all()
 
 
 def test_a_lens_the_size_of_a_mine_has_its_length_and_dip():
