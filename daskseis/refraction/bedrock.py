@@ -49,6 +49,10 @@ _AHEAD = 0.75
 """A pick is the direct wave if it has less than this share of the head wave's delay."""
 _STATICS_ERROR = 0.15
 """The weathering layer's velocity is poorly known, so a static is good to about this share of itself."""
+_OTHER_CYCLE = 1 / 3
+"""Periods. A shot whose delay is so far from its stations' was picked on another lobe of the wavelet."""
+_SLOW_COVER = 0.2
+"""The velocity of a slow weathering layer, as a share of the bedrock's."""
 _FEWEST_PICKS, _RUN = 8, 5
 
 
@@ -98,6 +102,8 @@ class Bedrock:
     """The standard error of the static at one end of a trace."""
     mean_error: float
     """The standard error of what all statics share."""
+    support: float
+    """The share of the picks beyond the crossover distance that the fit explains to an eighth of a period."""
     unreversed: Unreversed | None
     """None for an areal spread."""
 
@@ -168,7 +174,7 @@ def fit_bedrock(
     if not (local > 0).all():
         return None
     velocity = 1 / float(np.average(local, weights=np.diff(knots)))
-    source = (fit.curve[0] / 2 + _on_one_cycle(fit, layout, period))[:, np.newaxis]
+    source = (fit.curve[0] / 2 + _on_one_cycle(fit, layout, period, velocity))[:, np.newaxis]
     receiver = fit.curve[0] / 2 + fit.station[layout.station]
     ahead = time < _AHEAD * (source + receiver) + distance / velocity - period / 32
     direct = picked & (distance <= crossover) & ahead & (time > 2 * error)
@@ -178,6 +184,7 @@ def fit_bedrock(
 
     scale, (_, station_error, mean_error) = _static_per_delay(top / velocity), fit.errors()
     total = float(np.mean((source + receiver)[used]))
+    explained = np.count_nonzero(np.abs(fit.residual) < period / 8)
     unreversed = None
     if along is not None:
         unreversed = Unreversed.fitted(along[0][used.any(axis=1)], along[1][used], receiver[used])
@@ -191,6 +198,7 @@ def fit_bedrock(
         receiver,
         scale * float(np.hypot(np.median(station_error), _STATICS_ERROR * fit.station.std())),
         scale * float(np.linalg.norm([mean_error, _STATICS_ERROR * total, period / 16])),
+        float(explained / np.count_nonzero(picked & (distance > crossover))),
         unreversed,
     )
 
@@ -321,11 +329,24 @@ def _step_and_scatter(steps: list[np.ndarray], error: float, period: float) -> t
     return float(max(step, period / 100)), float(max(scatter, period / 100))
 
 
-def _on_one_cycle(fit: Delays, layout: StationLayout, period: float) -> np.ndarray:
-    """Return the shots' delays, less whole periods by which they differ from the stations beside them."""
-    to_shots, _, gap = layout.beside
-    excess = fit.shot - to_shots @ fit.station
-    excess -= np.quantile(excess, 1 / 2, method="lower")
-    usual = DEVIATION * np.quantile(np.abs(excess), 1 / 2, method="lower")
-    skipped = (np.abs(excess) > max(4 * usual, 2 * period / 3)) & (gap < 2)
-    return fit.shot - skipped * period * np.rint(excess / period)
+def _on_one_cycle(fit: Delays, layout: StationLayout, period: float, velocity: float) -> np.ndarray:
+    """Return the shots' delays. A shot that was picked on another cycle gets that of the stations beside it.
+
+    Shots on one cycle exceed their stations' delays by about the same time. The largest such group is taken
+    as right, or the earlier of two that are nearly as large.
+    """
+    to_shots, nearest, gap = layout.beside
+    beside = to_shots @ fit.station
+    excess, on_spread = fit.shot - beside, gap < 2
+    if on_spread.sum() < 2:
+        return fit.shot
+    ordered = np.sort(excess[on_spread])
+    width = _OTHER_CYCLE * period
+    counts = np.searchsorted(ordered, ordered + width) - np.arange(ordered.size)
+    first = int(np.argmax(counts > 2 / 3 * counts.max()))
+    first += int(counts[first : first + counts[first]].argmax())
+    usual = np.median(ordered[first : first + counts[first]])
+    # A charge that lies deeper than the others is early by up to its extra time through the weathering layer.
+    burial = layout.source[:, 2] - layout.stations[nearest, 2]
+    allowed = width + np.abs(burial - np.median(burial[on_spread])) / (_SLOW_COVER * velocity)
+    return np.where(on_spread & (np.abs(excess - usual) > allowed), beside + usual, fit.shot)

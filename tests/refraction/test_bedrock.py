@@ -39,6 +39,32 @@ def test_two_shots_with_skipped_cycles_give_the_bedrock():
     assert np.std(bedrock.receiver_delay[0] - delay(X)) < PERIOD / 20
 
 
+@pytest.mark.parametrize("late", [0.5, 0.8, 2.1])
+def test_shots_that_were_picked_on_a_later_lobe_get_their_stations_delay(late):
+    shots = np.arange(150, 2400, 300)
+    time = head_waves(shots)
+    time[[0, 1, 5]] += late * PERIOD
+    assert np.std(fitted(shots, time).source_delay[:, 0] - delay(shots)) < PERIOD / 15
+
+
+def test_a_shots_own_small_delay_is_kept():
+    shots = np.arange(150, 2400, 300)
+    time = head_waves(shots)
+    time[3] += PERIOD / 5
+    excess = fitted(shots, time).source_delay[:, 0] - delay(shots)
+    assert excess[3] - np.median(excess) == pytest.approx(PERIOD / 5, rel=0.2)
+
+
+def test_support_is_the_share_of_picks_that_fit():
+    shots, rng = np.arange(150, 2400, 300), np.random.default_rng(1)
+    time = head_waves(shots)
+    assert fitted(shots, time).support > 0.98
+    wild = rng.random(time.shape) < 0.3
+    assert fitted(shots, time + wild * rng.uniform(1, 3, time.shape) * PERIOD).support == pytest.approx(
+        0.7, abs=0.1
+    )
+
+
 def test_reversed_shots_find_a_contact():
     shots = [150, 950, 1450, 2250]
     bedrock = fitted(shots, head_waves(shots, 5000, 6100))

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskseis import arguments, geometry
 from daskseis.beamforming.acquisition import VELOCITY
+from daskseis.errors import warn
 from daskseis.refraction.bedrock import Bedrock, Unreversed, fit_bedrock
 from daskseis.refraction.delay_times import StationLayout
 from daskseis.refraction.picking import picker
@@ -18,6 +19,8 @@ from daskseis.workflows.find.arrivals import Arrival
 from daskseis.workflows.find.choices import Choices
 from daskseis.workflows.find.traces import stations
 
+_LEAST_SUPPORT = 0.6
+"""On modelled lines, statics that explain a smaller share of the picks are often worse than none."""
 _STATICS_ERROR = 0.1
 """Given statics are right to about this share of how much they vary."""
 
@@ -117,6 +120,12 @@ def near_surface(
         choices.skip("statics", "too few first breaks lie on a refractor")
         return none
 
+    if bedrock.support < _LEAST_SUPPORT:
+        warn(
+            f"only {bedrock.support:.0%} of the first breaks fit the refraction statics, which may "
+            "therefore be wrong. A body could then be missed even above the detection limit. Compare with "
+            "statics=False (or --statics off), or give statics of your own."
+        )
     live = survey["live"].values
     seconds = np.where(live, bedrock.statics - arrival.breaks["trigger_error"].values[:, np.newaxis], 0)
     low, high = np.quantile(1000 * seconds[live], [0, 1])

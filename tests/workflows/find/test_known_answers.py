@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 
+import daskseis as ds
 from benchmarks import bench_limit, scoring
 from benchmarks.known_answers import CASES, few_shots
 
@@ -25,7 +26,7 @@ def case(name):
     return pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow])
 
 
-@pytest.mark.parametrize("name", map(case, CASES))
+@pytest.mark.parametrize("name", [case(name) for name in CASES])
 def test_the_bodies_and_nothing_else(name):
     fewest, most_others = ALLOWED.get(name, (len(CASES[name].rows), 0))
     listed, others = CASES[name].score(findings(name).targets)
@@ -66,6 +67,13 @@ def test_ungained_radar_gets_its_frequency_and_velocity():
     found = findings("radar-trench")
     assert 1 / found.period == pytest.approx(400e6, rel=0.15)
     assert found.targets.velocity.median() == pytest.approx(0.165e9, rel=0.05)
+
+
+@pytest.mark.slow
+def test_statics_that_few_first_breaks_fit_get_a_warning():
+    survey = CASES["east-texas"].open().sel(time=slice(0, 1))
+    with pytest.warns(ds.DaskseisWarning, match="of the first breaks fit"):
+        ds.find_scatterers(survey, velocity=2000, x=np.arange(800, 1000, 5), z=np.arange(400, 600, 5))
 
 
 def test_concrete_has_its_velocity():
