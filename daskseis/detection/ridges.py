@@ -74,7 +74,7 @@ class BestVelocity:
     at_end: bool
     """Whether the body is still gaining at an end of the range."""
     doubt: float
-    """The error of its logarithm where the ridge is level, or has several summits; otherwise zero."""
+    """The error of its logarithm where the ridge is level, has several summits, or falls between the maps."""
 
 
 def best_velocity(
@@ -89,7 +89,7 @@ def best_velocity(
     if at_end and power[speeds.size // 2] > _LEVEL_RIDGE * power[round(best)]:
         at_end, best, doubt = False, speeds.size // 2, np.log(speeds[-1] / speeds[0]) / 2
     else:
-        doubt = _rival_spread(speeds, power, best)
+        doubt = np.hypot(_rival_spread(speeds, power, best), _rounding(speeds, power, round(best)))
     return BestVelocity(
         value=float(np.interp(best, numbers, speeds)),
         nearest=round(best),
@@ -107,6 +107,14 @@ def _rival_spread(speeds: np.ndarray, power: np.ndarray, best: float) -> float:
     rivals = np.abs(summits - best) > 1
     weights = power[summits][rivals] ** 2
     return float(np.sqrt(weights @ apart[rivals] ** 2 / (weights.sum() + power[round(best)] ** 2 or 1)))
+
+
+def _rounding(speeds: np.ndarray, power: np.ndarray, top: int) -> float:
+    """Return the error in log velocity of a summit that is too narrow to be placed between the velocities."""
+    if not 0 < top < speeds.size - 1 or not power[top] > 0:
+        return 0
+    sharpness = max(1 - (power[top - 1] + power[top + 1]) / (2 * power[top]), 0)
+    return float(sharpness * np.log(speeds[top + 1] / speeds[top - 1]) / 2 / np.sqrt(12))
 
 
 class Scan:

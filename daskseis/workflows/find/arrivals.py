@@ -9,10 +9,8 @@ import scipy.stats
 import xarray as xr
 
 from daskseis import geometry, physics
-from daskseis.kernels import signals
 from daskseis.refraction.picking import picker
 from daskseis.refraction.tables import break_coordinates
-from daskseis.survey import sampling
 from daskseis.workflows.find.traces import read_along, some_shots
 
 _FEWEST_PICKS, _FITTED_PICKS = 8, 1000
@@ -80,17 +78,3 @@ def _is_mute(survey: xr.DataArray, picks: xr.DataArray, period: float) -> bool:
     silent = ~(heights * (after < -1)).any(axis=1) & (heights[:, 0] == 0)
     weak = (heights * (after < 1)).max(axis=1) < heights.max(axis=1)
     return bool(used.any() and np.mean(silent & weak) > 1 / 2)
-
-
-def radar_time_zero(survey: xr.DataArray, period: float) -> float:
-    """Return the peak of the direct wave's envelope, less the time that it takes between the antennas.
-
-    Where their separation is not recorded, it is taken to be the usual half a wavelength.
-    """
-    records = some_shots(survey)
-    mean = records.values[records["live"].values].mean(axis=0)
-    envelope = np.abs(signals.analytic(mean - np.median(mean)))
-    at = int(np.clip(envelope.argmax(), 1, envelope.size - 2))
-    t0, dt = sampling(survey)
-    crossing = float(np.nanmedian(geometry.distance(records).values)) / physics.LIGHT or period / 2
-    return t0 + dt * float(at + signals.parabolic_peak(*envelope[at - 1 : at + 2])) - crossing

@@ -12,11 +12,11 @@ import xarray as xr
 from daskseis import arguments, conditioning, geometry, physics, units
 from daskseis.conditioning.kernels import whitening
 from daskseis.conditioning.traces import window_seconds
-from daskseis.detection.kernels.dips import LONGEST_BODY
 from daskseis.errors import DaskseisError
 from daskseis.stations import is_borehole, receiver_stations
 from daskseis.survey import RECEIVER, map_traces, sampling, usable
-from daskseis.workflows.find.arrivals import Arrival, radar_time_zero
+from daskseis.workflows.find import radar
+from daskseis.workflows.find.arrivals import Arrival
 from daskseis.workflows.find.choices import Choices, FindOptions, rounded
 from daskseis.workflows.find.cleaning import Cleaning, EndTaper, scale_shots
 from daskseis.workflows.find.near_surface import NearSurface, near_surface
@@ -35,10 +35,6 @@ ground roll, as on an areal spread, the second gains 2 dB on modelled surveys.""
 _CONE_MARGIN, _CLEAN = 1.25, 0.02
 """Records are clean if what dips this much more steeply than a diffraction can has under this share of the
 power. Gain would then only raise faint multiples to the level of the diffractions."""
-_FEWEST_TRACES = 30
-"""With fewer, a running median follows the top of a diffraction."""
-_COUPLING = 2
-"""The greatest factor by which a radar's traces are scaled, for the antenna's coupling to the ground."""
 _DIRECT_WAVE, _GAIN_SMOOTHING = 3, 0.75
 """Periods: for which a radar's direct wave rings, and over which its gain is smoothed."""
 
@@ -104,10 +100,10 @@ def prepare(survey: xr.DataArray, options: FindOptions, choices: Choices) -> Pre
     if kind == "radar":
         records = records.assign_attrs(wave="radar")
     if kind == "radar" and records.sizes["receiver"] == 1 and records.sizes["shot"] >= 3:
-        antenna = _antenna_coupling(records, period)
-        records = scale_shots(records, 1 / antenna.values)
-        coupling = coupling * antenna.values[:, np.newaxis]
-        records = _without_background(records, period, choices)
+        antenna = radar.antenna_coupling(records, period)
+        records = scale_shots(records, 1 / antenna)
+        coupling = coupling * antenna[:, np.newaxis]
+        records = radar.without_background(records, period, choices)
     shifted = np.subtract(*(np.asarray(each.coords.get("static", 0)) for each in (records, survey)))
     cleaning = Cleaning(period, band, _mute(records, arrival, shifted, period, options, choices))
     cleaning = _with_gains(cleaning, records, kind, ground.slowest(arrival), options, choices)
@@ -190,40 +186,18 @@ def _time_zero(
     choices: Choices,
 ) -> tuple[float, float]:
     """Return when the wavelet's peak leaves the source, and the standard error of that."""
-    if kind == "radar" and filtered.attrs.get("time_zero") in ("unknown", "header"):
-        zero = arrival.intercept + arrival.lag(filtered) if arrival else radar_time_zero(filtered, period)
-        error = period / 4
-        reason = f"{1e9 * zero:.3g} ns, from the direct wave"
+    zero, error, reason = 0.0, 0.0, "the wavelet is taken to peak at the shot's instant"
+    if kind == "radar" and arrival is None:
+        if (direct := radar.time_zero(filtered, period)) is not None:
+            zero, error, reason = direct, period / 4, f"{1e9 * direct:.3g} ns, from the direct wave"
+    elif kind == "radar" and arrival and filtered.attrs.get("time_zero") != "given":
+        zero, error = arrival.intercept + arrival.lag(filtered), period / 4
+        reason = f"{1e9 * zero:.3g} ns, from the first arrival"
     elif arrival and not arrival.zero_phase:
         zero, error, reason = arrival.lag(filtered), period / 8, "the wavelet peaks this long after its onset"
-    else:
-        zero, error, reason = 0, 0, "the wavelet is taken to peak at the shot's instant"
     if options.time_zero is not None:
         return choices.given("time_zero", arguments.seconds("time_zero", options.time_zero, filtered)), error
     return choices.add("time_zero", rounded(zero, 3), reason), error
-
-
-def _antenna_coupling(records: xr.DataArray, period: float) -> xr.DataArray:
-    """Return the height of a radar line's direct wave over its median, smoothed along the line."""
-    direct = records.sel(time=slice(-period, period)).isel(receiver=0)
-    height = np.sqrt((direct.astype(np.float64) ** 2).sum("time").values)
-    live = records["live"].values[:, 0] & (height > 0)
-    if not live.any():
-        return xr.DataArray(np.ones(height.size), dims="shot")
-    shots = np.arange(height.size)
-    height = np.interp(shots, shots[live], height[live]) / np.median(height[live])
-    smooth = scipy.ndimage.median_filter(height, _FEWEST_TRACES | 1, mode="mirror")
-    return xr.DataArray(np.clip(smooth, 1 / _COUPLING, _COUPLING), dims="shot")
-
-
-def _without_background(records: xr.DataArray, period: float, choices: Choices) -> xr.DataArray:
-    # The ground changes along a line, so the direct wave and the antenna's ringing do.
-    steps = np.hypot(*(np.diff(records[name].values) for name in ("source_x", "source_y")))
-    length = LONGEST_BODY * period * physics.LIGHT / 3
-    traces = 2 * int(np.clip(length / (np.nanmedian(steps) or length), _FEWEST_TRACES, steps.size) / 2) + 1
-    reason = f"the median of {traces} traces holds the direct wave and the antenna's ringing"
-    choices.add("background", None, reason, "removed")
-    return conditioning.remove_flat_events(records, traces=max(traces, 3))
 
 
 def _mute(

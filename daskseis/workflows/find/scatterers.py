@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from daskseis import arguments, conditioning, geometry, units
 from daskseis.beamforming.acquisition import VELOCITY
 from daskseis.detection.reflectors import reflector_table
+from daskseis.errors import warn
 from daskseis.survey import DIMS, as_survey, standard
 from daskseis.workflows.find import focusing, limit, search_range, summary
 from daskseis.workflows.find.choices import Choices, FindOptions, rounded
@@ -232,6 +233,12 @@ def find(
     reflectors, parts = listing.reflectors(image, bodies) if sweep.coherent else ([], {})
     bodies = [body for body in bodies if body.peak not in parts]
     listing.warn_of_doubts(bodies)
+    if not bodies and options.velocity is None and prepared.arrival is None:
+        slowest, fastest = (units.speed(speed) for speed in sweep.velocity[[0, -1]])
+        warn(
+            "no first arrival and no target gives the ground's velocity, so the detection limit holds only "
+            f"if that lies between {slowest} and {fastest}. If you know it, give velocity= (or --velocity)."
+        )
     locations = _locator(cleaned, prepared, sweep, listing.traces).locate(bodies)
 
     response = Response(corrected, prepared.cleaning, listing.traces, Source.of(prepared, host), sweep, host)

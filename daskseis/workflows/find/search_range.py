@@ -35,7 +35,7 @@ _POSSIBLE = {
 }
 """From water to dry snow; and from under the speed of sound in water to that in the fastest rock or metal."""
 _USUAL = {"radar": physics.LIGHT / 3, "elastic": 3000}
-_FOCUSED = 12
+_FOCUSED = 20
 """The contrast from which a coarse sweep is taken to have focused a diffraction."""
 _ROUND = np.array([10, 12, 15, 20, 25, 30, 40, 50, 60, 80])
 _FEW_SAMPLES, _FEW_TRACES, _FEW_CELLS = 2**18, 1200, 2**17
@@ -155,6 +155,10 @@ def _grid(records: xr.DataArray, period: float, options: FindOptions, velocity: 
         (top, bottom), width = spans["z"], np.ptp(spans["x"])
         shallowest = np.sqrt(max((velocity.min() * start / 2) ** 2 - width**2 / 4, 0))
         spans["z"] = (min(top + shallowest, (top + bottom) / 2), bottom)
+    if "y" in spans:  # A strip, such as a winding line, also lights the ground to either side.
+        for name, other in ("xy", "yx"):
+            lacking = max(np.ptp(spans[other]) / 2 - np.ptp(spans[name]), 0)
+            spans[name] = (spans[name][0] - lacking / 2, spans[name][1] + lacking / 2)
     finest = velocity.min() * period / CELLS_PER_WAVELENGTH
     steps = _ROUND * 10 ** np.floor(np.log10(finest) - 1)
     step = steps[steps <= finest].max(initial=steps[0])
@@ -199,12 +203,17 @@ def _best_focus(
             image = Sweep(trials, grid, prepared.period, {}, prepared.from_above).image(records, velocity)
         except DaskseisError:  # At this velocity, the record holds nothing from the grid.
             continue
+        if section:  # Every reflector is cut off at the ends, and diffracts there.
+            margin = min(CELLS_PER_WAVELENGTH, image.sizes["x"] // 4)
+            image = image.isel(x=slice(margin, image.sizes["x"] - margin))
         # The first factor is high where any event focuses, and the second only where diffractions do.
         power = image["real"].values.astype(np.float64) ** 2 + image["imaginary"].values ** 2
         peakedness = np.sqrt(np.mean(power**2)) / (power.mean() or 1)
         heights[number] = peakedness * np.sqrt(np.mean(image["contrast"].values.clip(0) ** 2))
         contrasts[number] = image["contrast"].max()
     best = int(heights.argmax())
+    if section and contrasts[best] <= _FOCUSED:  # A few weak diffractions show only in the highest peak.
+        best = int(contrasts.argmax())
     return float(trials[best]) if contrasts[best] > _FOCUSED or not section else None
 
 

@@ -128,12 +128,25 @@ class TraceGeometry:
         return np.arctan2(gradient[:, 0], gradient[:, 2])
 
     def could_be_plane(self, segment: Segment) -> bool:
-        """Return whether a segment is about as long as a shot's image of a plane, half its spread."""
+        """Return whether a segment is about as long as the image of an endless plane through it would be.
+
+        One shot images half its spread. All together may image less, as under the end of a borehole.
+        """
         if self.live.shape[1] == 1:
             return False
         starts = np.flatnonzero(np.diff(self.shot, prepend=-1))
         extents = np.maximum.reduceat(self.receivers, starts) - np.minimum.reduceat(self.receivers, starts)
-        return bool(segment.length > OF_PLANE * np.median(extents.max(axis=1)) / 2)
+        lit = np.median(extents.max(axis=1)) / 2
+
+        # A reflection point divides the way between its stations in the ratio of their heights.
+        ends = self.ends(slice(None)) - segment.centre
+        along = ends @ segment.direction
+        across = ends - along[..., np.newaxis] * segment.direction
+        heights, same_side = np.linalg.norm(across, axis=-1), (across[0] * across[1]).sum(axis=-1) > 0
+        if same_side.any():
+            points = (along * heights[::-1]).sum(axis=0)[same_side] / heights.sum(axis=0)[same_side]
+            lit = min(lit, np.ptp(np.quantile(points, [0.05, 0.95])))
+        return bool(segment.length > OF_PLANE * lit)
 
     def shots_seeing(self, point: np.ndarray) -> int:
         """Return how many shots record a point's diffraction."""

@@ -64,6 +64,22 @@ def test_shots_on_one_side_of_a_hole_leave_no_ghost():
     assert "one hole" in found.ambiguities[0][0]
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_plane_under_the_end_of_a_hole_is_no_target(seed):
+    line = empty(np.arange(40, 600, 70.0), 0, receiver_z=np.arange(40, 800, 10.0), samples=230)
+    plane = ds.modelling.reflection(line, x=0, z=900, dip=0, velocity=VELOCITY, wavelet=50, amplitude=0.2)
+    assert ds.find_scatterers(raw(line, plane.compute(), seed=seed)).targets.empty
+
+
+@pytest.mark.slow
+def test_a_body_beside_a_line_that_winds_into_a_strip():
+    shots, receivers = np.arange(5, 600, 85.0), np.arange(0, 600, 10.0)
+    winding = {f"{end}_y": 60 * np.sin(x / 70) for end, x in (("source", shots), ("receiver", receivers))}
+    line = empty(shots, receivers, samples=130, **winding)
+    found = ds.find_scatterers(raw(line, diffraction(line, 400, 200, 8, y=115)))
+    np.testing.assert_allclose(found.targets[["x", "y", "z"]], [[400, 115, 200]], atol=15)
+
+
 def test_a_shot_at_the_collar_leaves_a_mirror_image():
     line = empty([0], 0, receiver_z=np.arange(30, 650, 8.0))
     with pytest.warns(ds.DaskseisWarning, match="mirror image"):

@@ -12,14 +12,15 @@ from tests.beamforming.cases import wavelet
 PIPES = [(1.5, 0.6), (2.1, 0.6), (4.0, 1.1)]
 
 
-def ungained(frequency=400e6, scale=1):
+def ungained(frequency=400e6, scale=1, late=0, drift=0, pipes=PIPES):
     """A direct wave, pipes that fade with depth, and a drift that outweighs both in the dead tail."""
     x, time = scale * np.arange(0, 5.5, 0.025), np.arange(400) * scale * 1e-10
     rng = np.random.default_rng(0)
-    data = 30 * wavelet(time, frequency).real + rng.normal(size=(x.size, time.size)) * 0.01
-    for at, depth in scale * np.array(PIPES):
+    since = time - late - drift * np.linspace(0, 1, x.size)[:, None]
+    data = 30 * wavelet(since, frequency).real + rng.normal(size=since.shape) * 0.01
+    for at, depth in scale * np.array(pipes):
         path = 2 * np.hypot(x - at, depth)[:, None]
-        data += wavelet(time - path / 1e8, frequency).real * (scale / path) ** 2
+        data += wavelet(since - path / 1e8, frequency).real * (scale / path) ** 2
     data += (5 + 0.05 * rng.normal(size=(x.size, 1))) * np.exp(-time / time[-1])
     return ds.from_arrays(data[:, None], dt=time[1], source_x=x, receiver_x=x[:, None], wave="radar")
 
@@ -31,6 +32,18 @@ def test_pipes_in_ungained_records(scale):
     np.testing.assert_allclose(found.targets.sort_values("x")[["x", "z"]] / scale, PIPES, atol=0.04)
     np.testing.assert_allclose(found.targets.velocity, 1e8, rtol=0.05)
     assert printed.speed_unit(found.targets) == (1e9, "m/ns")
+
+
+def test_a_late_direct_wave_in_plain_arrays_gives_time_zero():
+    targets = ds.find_scatterers(ungained(late=6e-9)).targets.sort_values("x")
+    assert (abs(targets.z - np.array(PIPES)[:, 1]) < 3 * targets.z_error).all()
+    assert targets.z_error.max() < 0.06
+
+
+def test_a_drift_of_time_zero_leaves_no_target_and_an_unknown_velocity_is_named():
+    with pytest.warns(ds.DaskseisWarning, match="no target gives the ground's velocity"):
+        found = ds.find_scatterers(ungained(late=6e-9, drift=0.6e-9, pipes=[]))
+    assert found.targets.empty
 
 
 def test_the_band_and_the_grid_follow_a_given_frequency():
