@@ -45,6 +45,13 @@ class PointSpreadFunction:
         curvature = self._curvature(self.spectral_moments[:, 0])[0, :VELOCITY, :VELOCITY]
         return float(2 * HALF_WIDTH / np.sqrt(direction @ curvature @ direction + np.finfo(np.float32).tiny))
 
+    def greatest_width(self) -> float:
+        """Return the first peak's `width` in the direction in which it is widest."""
+        curvature = self._curvature(self.spectral_moments[:, 0])[0][np.ix_(self.axes, self.axes)]
+        direction = np.zeros(3)
+        direction[self.axes] = np.linalg.eigh(curvature)[1][:, 0]
+        return self.width(direction)
+
     @classmethod
     def fitted(
         cls, acquisition: AcquisitionGeometry, points: np.ndarray, widths: np.ndarray, axes: np.ndarray

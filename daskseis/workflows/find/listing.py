@@ -32,6 +32,8 @@ _ODDS = {1: 7, 2: 7, 3: 1, 4: 1 / 7}
 shot's reflection can outweigh the noise of a few others."""
 _WINGS = 1.6
 """With its wings, the image of a bright slab may be this many times as long as the slab."""
+_EXTENDED = 2
+"""A narrow spread draws a point out. An image must be this many times as long as that to be a plane's."""
 _FADING = 2
 """Wavelengths past its bright part, over which a reflector fades out where the survey ceases to light it."""
 _END_SHARE = 0.5
@@ -104,7 +106,9 @@ class Listing:
             return "not in focus within the velocity range"
         if body.outline.segment.length > (LONGEST_BODY + 1) * body.wavelength:
             return f"over {LONGEST_BODY} wavelengths long, and so a reflector"
-        if body.is_resolved and self.traces.could_be_plane(body.outline.segment):
+        segment = body.outline.segment
+        extended = body.is_resolved and segment.length > _EXTENDED * body.psf.greatest_width()
+        if extended and self.traces.could_be_plane(segment):
             return "as long as a shot's image of a plane, so it may be a reflector"
         return None
 
