@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from daskseis.beamforming.acquisition import VELOCITY
+from daskseis.workflows.find.body import Body
 from daskseis.workflows.find.near_surface import NearSurface
-from daskseis.workflows.find.screening import Body
 from daskseis.workflows.find.traces import TraceGeometry, read_along
 
 _CELLS_PER_WAVELENGTH, _SAMPLES_PER_PERIOD, _VELOCITY_STEP = 6, 16, 0.015

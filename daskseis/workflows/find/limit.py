@@ -14,8 +14,8 @@ import xarray as xr
 
 from daskseis.detection.ridges import THICKNESS
 from daskseis.detection.scan_peaks import AXES
+from daskseis.workflows.find.body import Body
 from daskseis.workflows.find.response import Response, lattice_points, resampled
-from daskseis.workflows.find.screening import Body
 from daskseis.workflows.find.sweep import as_volume
 
 _MARGIN = 1.4

@@ -16,8 +16,9 @@ from daskseis.detection.scan_peaks import AXES, POINT
 from daskseis.detection.segments import Segment
 from daskseis.errors import warn
 from daskseis.stations import is_borehole
+from daskseis.workflows.find.body import Body
 from daskseis.workflows.find.location import Location
-from daskseis.workflows.find.screening import Body, Screened
+from daskseis.workflows.find.screening import Screened
 from daskseis.workflows.find.search_range import FEW_SHOTS
 from daskseis.workflows.find.summary import beside_line
 from daskseis.workflows.find.sweep import Sweep, as_volume

@@ -9,9 +9,9 @@ import xarray as xr
 
 from daskseis.beamforming.acquisition import VELOCITY
 from daskseis.detection.psf import PointSpreadFunction
+from daskseis.workflows.find.body import Body
 from daskseis.workflows.find.contacts import refocused
 from daskseis.workflows.find.near_surface import NearSurface
-from daskseis.workflows.find.screening import Body
 from daskseis.workflows.find.sweep import CrossLine
 from daskseis.workflows.find.traces import Curve, TraceGeometry, read_along
 

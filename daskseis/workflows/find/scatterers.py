@@ -17,13 +17,14 @@ from daskseis.detection.reflectors import reflector_table
 from daskseis.errors import warn
 from daskseis.survey import DIMS, as_survey, standard
 from daskseis.workflows.find import focusing, limit, search_range, summary
+from daskseis.workflows.find.body import Body
 from daskseis.workflows.find.choices import Choices, FindOptions, rounded
 from daskseis.workflows.find.listing import Listing
 from daskseis.workflows.find.location import Locator
 from daskseis.workflows.find.near_surface import NearSurface
 from daskseis.workflows.find.preparation import Prepared, prepare
 from daskseis.workflows.find.response import Response
-from daskseis.workflows.find.screening import Body, Screening
+from daskseis.workflows.find.screening import Screening
 from daskseis.workflows.find.source import Source
 from daskseis.workflows.find.sweep import Sweep, as_volume
 from daskseis.workflows.find.traces import (

@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
-import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from daskseis.beamforming.acquisition import VELOCITY, AcquisitionGeometry
+from daskseis.beamforming.acquisition import VELOCITY
 from daskseis.detection import ridges
 from daskseis.detection.psf import PointSpreadFunction
 from daskseis.detection.scan_peaks import AXES, POINT, WIDTHS
-from daskseis.detection.segments import Segment
 from daskseis.detection.significance import Tail, contrast_peaks, one_per_ridge
+from daskseis.workflows.find.body import BLUR, Body, power_snr
 from daskseis.workflows.find.near_surface import NearSurface
 from daskseis.workflows.find.search_range import ExpectedVelocity
 from daskseis.workflows.find.traces import TraceGeometry
 
-_SNR_PER_CONTRAST = 1.5
-"""A point's power over the noise's is about this many times its contrast."""
-_MAX_SNR = 400
-"""The cap on the power SNR that is used for errors, 26 dB: no body and no ground match the model of a point
-in uniform rock to better than one part in twenty."""
 _SAMPLED_TRACES = 256
 _SAME_DIFFRACTION = 0.8
 """Two peaks that can get this share of each other's amplitude are images of one diffraction."""
-_REVERBERATION, _DECAY_PERIODS = 0.7, 4
-"""A body's multiples and conversions start at this share of its amplitude, and halve in this many periods."""
-_CODA = 0.03
-"""They never fall below this share, since waves that it scatters twice may come at any later time."""
-_MOVEOUT, _MOVEOUT_GROWTH = 0.7, 0.2
-"""Periods of RMS difference in moveout at which a multiple is halved, and how that grows with its delay."""
-_MARGIN = 1.5
-"""A body may leak this many times the amplitude that a point would."""
 _CLEAR = 3
 """A peak counts as clutter if bodies leak less than this many times the background into it."""
 _OUT_OF_FOCUS, _BLURRED = 0.5, 3
@@ -44,9 +30,6 @@ _CROSSING = 0.08
 """A point whose curve gets less than this share of a body's amplitude does not cross its diffraction."""
 _BESIDE = 0.3
 """Wavelengths beyond a body's ends, within which a peak is part of it."""
-_BLUR = 2
-"""A sweep at one velocity splits the image of a body beside a contact over this many times the RMS error of
-its paths."""
 _OUTLINING_SHOTS = 4
 """With fewer shots, a long image may be the arc of one shot's flash, so the body is put at its peak."""
 _TIP_SIGNIFICANCE, _TIP_SHARE = 3, 0.03
@@ -55,102 +38,6 @@ _TIP_REACH, _TIP_VELOCITY, _TIPS_TRIED = 3.5, 0.1, 4
 """They lie within so many wavelengths of its middle, and this share of its velocity. So many are tried."""
 _SAME_VELOCITY = 0.03
 """Peaks whose velocities differ by less than this share are on the same map, or on the next."""
-_FARTHEST = 40
-"""Wavelengths, beyond which a body's sidelobes are left to the background."""
-
-
-@dataclass
-class Body:
-    """A peak that no stronger one explains, where it focuses best. Positions are the scan's."""
-
-    peak: int
-    """Its row in the table of peaks."""
-    contrast: float
-    point: np.ndarray
-    """x, y, z and velocity."""
-    velocity: ridges.BestVelocity
-    ridge: pd.DataFrame
-    outline: ridges.Outline
-    acquisition: AcquisitionGeometry
-    """A sample of the traces that see it."""
-    psf: PointSpreadFunction
-    wavelength: float
-    blur: float
-    """Metres over which a contact may have split its image."""
-    mirrors: list[int] = field(default_factory=list)
-    """Rows of the peaks elsewhere that the traces cannot tell from it."""
-
-    @property
-    def snr(self) -> float:
-        """Return its power over the noise's, as far as that can be trusted."""
-        return _snr(self.contrast)
-
-    @property
-    def brightest(self) -> np.ndarray:
-        """Return x, y, z and velocity of its brightest cell. A long body's centre may be dark."""
-        return np.r_[self.outline.peak, self.point[VELOCITY]]
-
-    @property
-    def is_resolved(self) -> bool:
-        """Return whether its image is long enough to have a dip."""
-        return self.outline.segment.length >= ridges.RESOLVED * self.wavelength
-
-    @property
-    def is_beside_contact(self) -> bool:
-        """Return whether a contact moves its paths by enough to matter: a sixteenth of a wavelength."""
-        return self.blur > _BLUR * self.wavelength / 16
-
-    @property
-    def power(self) -> float:
-        """Return the power of its brightest cell."""
-        return self.outline.measures["power"]
-
-    @property
-    def cross_power(self) -> float:
-        """Return its cross-dip power, at its own velocity."""
-        return float(self.cross_power_at(self.point[VELOCITY]))
-
-    def cross_power_at(self, velocity: np.ndarray) -> np.ndarray:
-        """Return its cross-dip power at other velocities."""
-        return np.interp(velocity, self.ridge.index, self.ridge["cross_dip_power"].fillna(0))
-
-    def imaged_at(self, velocity: float) -> Segment:
-        """Return where its axis is imaged at another velocity."""
-        segment = self.outline.segment
-        return replace(segment, centre=segment.centre + self.drift * np.log(velocity / self.point[VELOCITY]))
-
-    def moved_here(self, points: np.ndarray) -> np.ndarray:
-        """Return where (n, 4) points near it would be imaged at its own velocity."""
-        return points[:, :3] + np.outer(np.log(self.point[VELOCITY] / points[:, VELOCITY]), self.drift)
-
-    @functools.cached_property
-    def drift(self) -> np.ndarray:
-        """Return the metres that it moves along x, y and z for a unit of log velocity."""
-        return self.psf.drift()[0]
-
-    def shadow(self, shares: np.ndarray) -> np.ndarray:
-        """Return the cross-dip power that is put down to it, where these `leaked` shares of it may be."""
-        # Most of a long body's power lies in one dip, but it leaks all the same.
-        power = max(self.power, self.cross_power) if self.is_resolved else self.cross_power
-        return power * (_MARGIN * shares) ** 2
-
-    def leaked(self, points: np.ndarray) -> np.ndarray:
-        """Return the share of its amplitude that each of `points` can get, as a sidelobe or a multiple."""
-        segment, wavelength = self.outline.segment, self.wavelength
-        period = wavelength / self.point[VELOCITY]
-        shares = np.zeros(len(points))
-        near = np.flatnonzero(np.linalg.norm(points[:, :3] - segment.centre, axis=1) < _FARTHEST * wavelength)
-        places = np.linspace(segment.ends[0], segment.ends[1], int(segment.length / wavelength) + 2)[1:-1]
-        for place in (self.outline.peak, *places):
-            origin = np.r_[place, self.point[VELOCITY]]
-            for batch in np.array_split(near, near.size // 4096 + 1):
-                bound = self.acquisition.sidelobes(origin, self.psf.spectral_moments[0], points[batch])
-                late, scatter = np.array(self.acquisition.lags(origin, points[batch])) / period
-                # A multiple has the body's own moveout, which matches another's over fewer Fresnel zones.
-                multiple = np.maximum(_REVERBERATION * np.exp2(-np.abs(late) / _DECAY_PERIODS), _CODA)
-                multiple /= 1 + (scatter / (_MOVEOUT + _MOVEOUT_GROWTH * np.abs(late))) ** 2
-                shares[batch] = np.maximum.reduce([shares[batch], bound, np.where(late > 0, multiple, 0)])
-        return shares
 
 
 @dataclass(frozen=True)
@@ -242,7 +129,9 @@ class Screening:
         ridge = volume.follow(start, drift)
         depth = start[2] - self.traces.ground(start[np.newaxis])[0]
         prior = (start[VELOCITY], np.inf) if self.expected is None else self.expected.at(start[0], depth)
-        velocity = ridges.best_velocity(ridge, int(peak["speed"]), _snr(contrast) if as_point else 0, *prior)
+        velocity = ridges.best_velocity(
+            ridge, int(peak["speed"]), power_snr(contrast) if as_point else 0, *prior
+        )
         if not as_point:
             velocity = replace(velocity, misfit=0, doubt=velocity.spread / 2)
 
@@ -259,7 +148,7 @@ class Screening:
         blur = 0.0
         if self.near_surface.blocks is not None:
             misfit = self.near_surface.times(point, self.traces.ends(rows)) - self.traces.times(point, rows)
-            blur = _BLUR * velocity.value * float(np.std(misfit))
+            blur = BLUR * velocity.value * float(np.std(misfit))
         return Body(
             peak=int(peak.name),  # type: ignore[call-overload]
             contrast=contrast,
@@ -323,7 +212,3 @@ class Screening:
         far = body.outline.segment.distance(points[:, :3]) > 2 * max(widths, body.wavelength)
         same_velocity = np.abs(points[:, VELOCITY] / body.point[VELOCITY] - 1) < _SAME_VELOCITY
         return np.flatnonzero(twins & far & same_velocity).tolist()
-
-
-def _snr(contrast: float) -> float:
-    return min(_SNR_PER_CONTRAST * contrast, _MAX_SNR)
