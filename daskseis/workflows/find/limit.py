@@ -104,7 +104,7 @@ def _every(axis: np.ndarray, step: float) -> np.ndarray:
 
 
 def _listable(response: Response, axes: list[np.ndarray]) -> np.ndarray:
-    """Return which cells of a grid are not on its edge, in the air, or at the end of a section."""
+    """Return which cells of a grid are not on its edge, in the air, or at the edge of the spread."""
     traces, columns = response.traces, lattice_points([*axes[:2], np.zeros(1)], response.velocity)
     # Just under the stations, a diffraction runs along them with the first arrival and the ground roll.
     top = 0 if response.cleaning.mute is False else response.wavelength
@@ -112,6 +112,9 @@ def _listable(response: Response, axes: list[np.ndarray]) -> np.ndarray:
     listable |= not traces.are_above(axes[2][-1])
     if response.sweep.on_line:
         listable[traces.at_line_end(axes[0], response.wavelength)] = False
+    else:
+        cells = lattice_points(axes, response.velocity)
+        listable &= ~traces.under_side(cells, response.wavelength).reshape(listable.shape)
     for number, axis in enumerate(axes):
         np.moveaxis(listable, number, 0)[[0, -1] if axis.size > 2 else []] = False
     return listable

@@ -101,6 +101,8 @@ class Listing:
                 return "on the edge of the grid"
         if self.sweep.on_line and self.traces.at_line_end(body.point[0], body.wavelength):
             return "at the end of the line"
+        if not self.sweep.on_line and self.traces.under_side(body.point[np.newaxis], body.wavelength)[0]:
+            return "just under the side of the spread, where ground roll looks like a body"
         if impostor := self.impostor(body):
             return impostor
         if body.velocity.at_end:

@@ -20,6 +20,8 @@ from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 
 _PILOT_SAMPLES = 2**24
 _CACHED_SAMPLES = 2**26
+_SHALLOW = 2
+"""Wavelengths. Above this depth, a point's traveltime curve runs close to the ground roll's."""
 
 Curve = tuple[np.ndarray, np.ndarray]
 """Rows of a `TraceGeometry`, and a traveltime for each."""
@@ -108,6 +110,17 @@ class TraceGeometry:
         """Return which of `x` lie where a section ends. Every reflector is cut off there, and diffracts."""
         first, last = self.receivers[:, 0].min(), self.receivers[:, 0].max()
         return (self.live.shape[1] == 1) & (np.minimum(np.abs(x - first), np.abs(x - last)) < wavelength / 2)
+
+    def under_side(self, points: np.ndarray, wavelength: float) -> np.ndarray:
+        """Return which (n, 3) points lie just under an areal spread's first or last row in y, or beyond it.
+
+        Dips are told apart along x only, so ground roll that runs along such a row looks like a diffraction.
+        """
+        first, last = self.receivers[:, 1].min(), self.receivers[:, 1].max()
+        if last - first < _SHALLOW * wavelength:
+            return np.zeros(len(points), bool)
+        at_side = np.minimum(points[:, 1] - first, last - points[:, 1]) < wavelength / 2
+        return at_side & (points[:, 2] - self.ground(points) < _SHALLOW * wavelength)
 
     def ends(self, rows: np.ndarray | slice) -> np.ndarray:
         """Return the positions (source or receiver, trace, 3) of some traces."""

@@ -85,7 +85,8 @@ def test_the_flashes_of_a_plane_under_an_areal_spread_are_no_targets():
     x, y = (each.ravel() for each in np.meshgrid(*[np.arange(16) * 35.0] * 2))
     line = empty([90, 430, 100, 440], x, source_y=[100, 90, 420, 430], receiver_y=y, samples=150)
     found = ds.find_scatterers(raw(line, plane(line, x=260, z=300, dip=5, amplitude=0.3)))
-    assert (found.targets.z < 150).all()  # Above that, the plane is aliased under the edge of the spread.
+    assert found.targets.empty
+    assert np.isinf(found.detection_limit.sel(x=260, y=515, z=100, method="nearest"))
     assert "plane reflector" in found.candidates.reason[0]
 
 
