@@ -43,6 +43,7 @@ def test_a_slab_is_one_target_with_its_length_and_dip(length, dip):
     assert found.reflectors.empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [400, 480, 560, 700])
 def test_nothing_bright_falls_between_the_lists(length):
     line = empty(**LONG)
@@ -120,6 +121,7 @@ def test_a_multiple_is_a_candidate_and_a_body_beside_it_a_target():
     assert "multiple of target 1" in near(found.candidates, 300, 400).reason.iloc[0]
 
 
+@pytest.mark.slow
 def test_a_shallow_body_does_not_end_the_velocity_range_for_a_deep_one():
     line = empty(**LONG)
     bodies = diffraction(line, 500, 300, 20), diffraction(line, 1000, 750, 25, velocity=5600)

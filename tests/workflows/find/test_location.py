@@ -64,6 +64,7 @@ def test_shots_on_one_side_of_a_hole_leave_no_ghost():
     assert "one hole" in found.ambiguities[0][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_plane_under_the_end_of_a_hole_is_no_target(seed):
     line = empty(np.arange(40, 600, 70.0), 0, receiver_z=np.arange(40, 800, 10.0), samples=230)
@@ -89,6 +90,7 @@ def test_a_shot_at_the_collar_leaves_a_mirror_image():
     assert "mirror image" in found.ambiguities[0][1]
 
 
+@pytest.mark.slow
 def test_bodies_on_both_sides_of_a_contact_get_their_own_velocities():
     line = empty(np.arange(105, 1600, 280.0), np.arange(0, 1600, 16.0), samples=260)
     shots, receivers = line.source_x.values[:, None] + 0 * line.receiver_x.values, line.receiver_x.values
