@@ -63,7 +63,7 @@ class Listing:
     traces: TraceGeometry
     threshold: float
     shots: dict[int, float]
-    """The `effective_shots` of each body, by its row among the peaks."""
+    """The `effective_shots` of each body, by its row among the peaks; empty if no velocity is expected."""
 
     def significance(self, body: Body) -> float:
         """Return minus log10 of the number of peaks as high as this body's that clutter puts in the scan."""
@@ -78,9 +78,8 @@ class Listing:
     def impostor(self, body: Body) -> str | None:
         """Return what else a body may well be, if few shots make it. Only its velocity can then tell."""
         shots = self.traces.shots_seeing(body.point)
-        if (
-            shots > 1 and not body.is_beside_contact
-        ):  # Beside a contact, shots disagree about a true body too.
+        # Beside a contact, shots disagree about a true body too.
+        if shots > 1 and body.peak in self.shots and not body.is_beside_contact:
             shots = max(round(self.shots[body.peak]), 1)
         if shots in _ODDS and 0 < body.velocity.spread < np.inf:
             ratios = self.traces.plane_velocities(body.point) / body.point[VELOCITY]
@@ -107,9 +106,9 @@ class Listing:
             return impostor
         if body.velocity.at_end:
             return "not in focus within the velocity range"
-        if body.outline.segment.length > (LONGEST_BODY + 1) * body.wavelength:
-            return f"over {LONGEST_BODY} wavelengths long, and so a reflector"
         segment = body.outline.segment
+        if segment.length > (LONGEST_BODY + 1) * body.wavelength:
+            return f"over {LONGEST_BODY} wavelengths long, and so a reflector"
         extended = body.is_resolved and segment.length > _EXTENDED * body.psf.greatest_width()
         if extended and self.traces.could_be_plane(segment):
             return "as long as a shot's image of a plane, so it may be a reflector"

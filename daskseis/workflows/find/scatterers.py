@@ -307,8 +307,10 @@ def _listing(
         time_gain,
     )
     screened = screening.screen(as_volume(scan), threshold)
-    counts = effective_shots(records, traces, [body.brightest for body in screened.bodies])
-    shots = {body.peak: count for body, count in zip(screened.bodies, counts, strict=True)}
+    # Few shots count against a body only through its velocity, so without an expected one nothing is read.
+    bodies = [] if expected is None else screened.bodies
+    counts = effective_shots(records, traces, [body.brightest for body in bodies])
+    shots = {body.peak: count for body, count in zip(bodies, counts, strict=True)}
     return Listing(screened, sweep, traces, threshold, shots)
 
 
