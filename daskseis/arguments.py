@@ -25,7 +25,7 @@ def numbers(name: str, values: ArrayLike) -> np.ndarray:
     """`values` as a finite float64 array of any shape."""
     try:
         array = np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DaskseisError(f"{name} must be numeric, not {values!r}.") from None
     if array.size == 0:
         raise DaskseisError(f"{name} is empty. Give at least one value.")

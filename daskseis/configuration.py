@@ -10,11 +10,10 @@ import re
 import tomllib
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from daskseis.errors import DaskseisError
 
-R = TypeVar("R")
 Place = tuple[str | int, ...]
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -133,7 +132,7 @@ class Table(dict[str, Any]):
                 raise
             raise self.error(str(error), key or re.split(r"\W", str(error))[0]) from None
 
-    def call(self, function: Callable[..., R], *args: Any, **defaults: Any) -> R:
+    def call[R](self, function: Callable[..., R], *args: Any, **defaults: Any) -> R:
         """``function(*args, **self)``, after checking the keys against its signature.
 
         `defaults` serve where the function takes them and the table does not give them.

@@ -5,16 +5,13 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from daskseis import arguments
 from daskseis.lines import LINE
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 _KNOWN = {
     "shot": ("field record number", "1"),
@@ -88,7 +85,7 @@ def _placed(result: Any, first: Any) -> Any:
     return result.assign_coords({name: first[name].sel(x=result["x"].values).variable for name in names})
 
 
-def step(function: Callable[P, R]) -> Callable[P, R]:
+def step[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Make `function` add a line to its result's ``history``, and label the standard coordinates.
 
     The history continues that of the first argument, so steps called inside a step leave no line. A result

@@ -103,7 +103,7 @@ class Line:
                 map(float, told[name]) for name in ("origin", "direction", "span")
             )
             line = cls((east, north), (dx, dy), True, bool(told["areal"]), (low, high), float(told["width"]))
-        except (KeyError, TypeError, ValueError):
+        except KeyError, TypeError, ValueError:
             return None
         sound = np.isfinite([east, north, low, high, line.width]).all() and np.isclose(np.hypot(dx, dy), 1)
         return line if sound else None

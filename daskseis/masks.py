@@ -90,6 +90,6 @@ def _computed(array: Any) -> np.ndarray:
     """On the cluster, if there is one."""
     try:
         client = sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
+    except KeyError, ValueError:
         return blocks.compute_here(array)
     return client.compute(array).result()

@@ -6,7 +6,7 @@ time zero is with ``z``. What does not say is taken to be in the frame of the da
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,6 @@ from daskseis.graphs import blocks
 from daskseis.lines import ROUNDING, Line, Path
 
 Labelled = xr.DataArray | xr.Dataset
-Result = TypeVar("Result")
 
 MAP = ("easting", "northing")
 # Two lines are one if they keep within this share of their length of each other, as two fits to a road do.
@@ -89,7 +88,7 @@ def map_coordinates(reference: Labelled, dim: str, along: np.ndarray) -> dict[st
     return {name: (dim, values) for name, values in zip(MAP, places.T, strict=True)}
 
 
-def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
+def onto[Result](other: Result, reference: Line | Labelled | None, name: str) -> Result:
     """`other` with its ``x`` or ``cmp`` measured as `reference` measures it. Another line is refused.
 
     `reference` is a line, or a result along one; None is for a grid whose x and y are survey coordinates.
@@ -100,7 +99,7 @@ def onto(other: Result, reference: Line | Labelled | None, name: str) -> Result:
         return other
     dim, own, points = found
     target = map_points(reference) if isinstance(reference, xr.DataArray | xr.Dataset) else None
-    if dim not in other.dims or (target and all(map(np.array_equal, target[1:], found[1:]))):
+    if dim not in other.dims or (target and all(map(np.array_equal, target[1:], found[1:], strict=False))):
         return other
     if own.size > 1 and not _runs_along(own, points):
         return _down_the_hole(other, reference, name)  # type: ignore[return-value]

@@ -1,6 +1,6 @@
 # One image for the scheduler, the workers and the client. From the repository's root:
 #   docker build -f deploy/Dockerfile -t daskseis .
-ARG BASE=python:3.11.13-slim-bookworm
+ARG BASE=python:3.14.8-slim-trixie
 
 FROM ${BASE} AS build
 COPY pyproject.toml README.md LICENSE /source/

@@ -67,7 +67,7 @@ def trace_weights(survey: xr.DataArray, weights: ArrayLike | xr.DataArray | None
         values = np.asarray(weights, np.float64)
         values = values[:, np.newaxis] if live.shape[1] == 1 and values.ndim == 1 else values
         values = np.where(live, np.broadcast_to(values, live.shape), 0)
-    except (KeyError, ValueError):
+    except KeyError, ValueError:
         raise DaskseisError(
             f"weights of shape {np.shape(weights)} do not match (shot, receiver) = {live.shape}. "
             "Give one weight per receiver or per trace."

@@ -139,7 +139,7 @@ def _sharing(ends: np.ndarray, most: int) -> Iterator[np.ndarray]:
         yield from [np.arange(len(ends))][: len(ends)]
         return
     sources, receivers = (np.unique(column, return_inverse=True)[1] for column in ends.T)
-    across = min(sources.max() + 1, most // 2)
+    across = min(int(sources.max()) + 1, most // 2)
     keys = sources // across * len(ends) + receivers // (most - across)
     order = np.argsort(keys, kind="stable")
     yield from np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)

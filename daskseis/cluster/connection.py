@@ -150,7 +150,7 @@ def _address_in(path: Path) -> str:
     while True:
         try:
             return str(json.loads(path.read_bytes())["address"])
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
+        except FileNotFoundError, ValueError, KeyError, TypeError:
             if time.monotonic() > deadline or (path.exists() and time.time() - path.stat().st_mtime > 5):
                 state = "is not a scheduler file" if path.exists() else "does not exist"
                 raise DaskseisError(

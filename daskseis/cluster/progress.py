@@ -116,7 +116,7 @@ def saved_preview(checkpoint: Checkpoint) -> Preview | None:
     """The preview in a store, if it has a sound one."""
     try:
         return Preview.from_bytes((checkpoint.folder / "preview.npz").read() or b"")
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+    except OSError, ValueError, EOFError, zipfile.BadZipFile:
         return None
 
 

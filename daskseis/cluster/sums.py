@@ -95,7 +95,7 @@ def _read(file: Location) -> tuple[np.ndarray, ...]:
     try:
         with np.load(io.BytesIO(data)) as arrays:
             return tuple(arrays.values())
-    except (zipfile.BadZipFile, ValueError, EOFError):
+    except zipfile.BadZipFile, ValueError, EOFError:
         file.remove()
         raise OSError(f"{file} was damaged, and has been removed.") from None
 

@@ -251,7 +251,7 @@ def _inspection() -> Callable[..., Any]:
         def look() -> tuple[str | None, list[str]]:
             try:
                 version = importlib.import_module("daskseis").__version__
-            except (ImportError, AttributeError):
+            except ImportError, AttributeError:
                 version = None
             # Keys that open one object in a folder open the others.
             chosen = {path.rpartition("/")[0] if "://" in path else path: path for path in paths}.values()

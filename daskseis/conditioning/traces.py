@@ -37,7 +37,7 @@ def per_trace(
     else:
         try:
             plain = np.broadcast_to(np.asarray(value, np.float64), live.shape)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise DaskseisError(
                 f"{name} must be a number, or one number per trace of {dict(live.sizes)}. "
                 "To give one per shot or receiver, use a DataArray with that dimension."

@@ -83,7 +83,7 @@ def brightest_segment(
     along: np.ndarray,
     wavelength: float,
     *,
-    least: ArrayLike,
+    least: np.ndarray | float,
     noise: ArrayLike,
 ) -> Segment:
     """Return the segment through `seed` that best covers where the amplitudes on some `lines` are bright.

@@ -33,7 +33,7 @@ def block_bytes() -> int:
     try:
         workers = sys.modules["distributed"].Client.current().scheduler_info(n_workers=-1)["workers"]
         memory = min(w["memory_limit"] / w["nthreads"] for w in workers.values() if w["memory_limit"])
-    except (KeyError, TypeError, ValueError):  # No client, no workers yet, or no limit.
+    except KeyError, TypeError, ValueError:  # No client, no workers yet, or no limit.
         return _LARGEST_BLOCK
     return suited_block_bytes(memory)
 
@@ -169,7 +169,7 @@ def _finish_alone(kernel: Any, finish: Any, *inputs: np.ndarray, **parameters: A
 
 
 def _add(left: Any, right: Any) -> Any:
-    return tuple(map(np.add, left, right)) if isinstance(left, tuple) else left + right
+    return tuple(map(np.add, left, right, strict=True)) if isinstance(left, tuple) else left + right
 
 
 def scan_tiles(

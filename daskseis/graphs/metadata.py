@@ -6,12 +6,11 @@ A note is a constant that no task uses, so Dask drops it before computing.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-N = TypeVar("N")
 _PREFIX = "daskseis_note-"
 
 
@@ -48,7 +47,7 @@ def attach(array: Any, note: object) -> Any:
     return type(array)(graph, array.name, array.chunks, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
-def find(collection: Any, kind: type[N]) -> list[N]:
+def find[N](collection: Any, kind: type[N]) -> list[N]:
     """The notes of one class behind a Dask array or an xarray object, in an order that runs share."""
     layers = getattr(collection.__dask_graph__(), "layers", {})
     names = sorted(name for name in layers if str(name).startswith(_PREFIX))

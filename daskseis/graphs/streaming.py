@@ -172,7 +172,7 @@ def _part(table: np.ndarray, piece: tuple[slice, slice]) -> np.ndarray:
 
 def _add(*parts: Any) -> Arrays:
     values = (part() if callable(part) else part for part in parts)
-    total = tuple(map(np.add, next(values), next(values)))
+    total = tuple(map(np.add, next(values), next(values), strict=False))
     for value in values:
         for mine, more in zip(total, value, strict=True):
             mine += more
@@ -297,7 +297,9 @@ def _runs(
     """The loads of each task, and its seconds."""
     lazy = isinstance(samples, da.Array)
     limits = (cut.shots, cut.receivers)
-    down, across = samples.chunks[:2] if lazy else map(blocks.even_chunks, samples.shape, limits)
+    down, across = (
+        samples.chunks[:2] if lazy else map(blocks.even_chunks, samples.shape, limits, strict=False)
+    )
     groups = _joined(down, cut.shots) if recipes else [[number] for number in range(len(down))]
     lengths = tuple(sum(down[number] for number in group) for group in groups), across
     # Chunks that other tasks make must all be in memory when this one starts.

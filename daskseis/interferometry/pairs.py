@@ -170,7 +170,7 @@ def _share(rows: slice, columns: slice, lags: int, symmetric: bool, block: tuple
 
 
 def _add(total: _Sum, share: _Sum) -> _Sum:
-    return _Sum(tuple(map(np.add, total.traces, share.traces)), total.served | share.served)
+    return _Sum(tuple(map(np.add, total.traces, share.traces, strict=True)), total.served | share.served)
 
 
 def _finish(live: np.ndarray, lags: int, swapped: bool, total: _Sum | None) -> np.ndarray:

@@ -76,7 +76,7 @@ def chunk_lengths(chunks: Any, shape: tuple[int, ...]) -> tuple[tuple[int, ...],
         if any(length != -1 and np.min(length) < 1 for length in wanted.values()):
             raise ValueError
         return da.core.normalize_chunks(tuple(wanted.values()), shape, dtype=np.float32)
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         raise DaskseisError(
             f"chunks {chunks!r} do not fit a survey of shape {shape}. Give lengths of 1 or more."
         ) from None

@@ -113,7 +113,7 @@ def is_saved(path: str | os.PathLike[str]) -> bool:
     try:
         with h5py.File(name) as file:
             return layout.VERSION in file.attrs or ("_NCProperties" in file.attrs and "distance" not in file)
-    except (OSError, KeyError, RuntimeError):  # Either reader will say that it is damaged.
+    except OSError, KeyError, RuntimeError:  # Either reader will say that it is damaged.
         return _suffix(name).startswith((".nc", ".netcdf"))
 
 

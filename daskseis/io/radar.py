@@ -105,7 +105,7 @@ class _Keywords:
             return default
         try:
             value = float(words[0].replace(",", "."))
-        except (IndexError, ValueError):
+        except IndexError, ValueError:
             value = np.nan
         if not abs(value) < 1e12:
             found = f"{keyword} as {words[0]!r}, not a number" if words else f"no {keyword}"
@@ -352,7 +352,7 @@ def _between_holes(lines: list[str], size: int, options: Options, notes: list[st
         try:
             first, last, start, stop, fixed = (float(word.replace(",", ".")) for word in line.split())
             rows = np.arange(max(int(first), 0), min(int(last) + 1, size))
-        except (ValueError, OverflowError):
+        except ValueError, OverflowError:
             raise DaskseisError(f"line {number} of its TLF file is not five numbers. Correct it.") from None
         depths[0, rows], depths[1, rows] = (
             fixed,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,6 @@ from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.modelling import models
 
-M = TypeVar("M", xr.DataArray, xr.Dataset)
 Grid = dict[str, np.ndarray]
 
 # Each cell is cut into this many strips, and the part of each strip that a body covers is exact.
@@ -22,7 +21,7 @@ _STRIPS = 8
 
 
 @step
-def add_box(
+def add_box[M: (xr.DataArray, xr.Dataset)](
     model: M,
     *,
     x: tuple[float, float],
@@ -56,7 +55,7 @@ def add_box(
 
 
 @step
-def add_polygon(
+def add_polygon[M: (xr.DataArray, xr.Dataset)](
     model: M,
     *,
     x: ArrayLike,
@@ -92,7 +91,7 @@ def add_polygon(
 
 
 @step
-def add_lens(
+def add_lens[M: (xr.DataArray, xr.Dataset)](
     model: M,
     *,
     x: float,
@@ -145,7 +144,7 @@ def add_lens(
 
 
 @step
-def add_dyke(
+def add_dyke[M: (xr.DataArray, xr.Dataset)](
     model: M,
     *,
     x: tuple[float, float],
@@ -196,7 +195,7 @@ def add_dyke(
 
 
 @step
-def add_layer(
+def add_layer[M: (xr.DataArray, xr.Dataset)](
     model: M,
     *,
     z: ArrayLike,
@@ -248,7 +247,9 @@ def _along_strike(grid: Grid, share: np.ndarray, y: tuple[float, float] | None) 
     return share
 
 
-def _paint(model: M, share: np.ndarray, shape: str, *properties: float | None) -> M:
+def _paint[M: (xr.DataArray, xr.Dataset)](
+    model: M, share: np.ndarray, shape: str, *properties: float | None
+) -> M:
     grid, variables = models.unpack(model)
     body, inside = models.given(*properties), share > 1e-9
     if not inside.any():

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.modelling import resources
 
-Model: TypeAlias = xr.DataArray | xr.Dataset
+type Model = xr.DataArray | xr.Dataset
 
 PROPERTIES = {"velocity": "m/s", "shear_velocity": "m/s", "density": "kg/m3"}
 _DENSITY = 2000.0

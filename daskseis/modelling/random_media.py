@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TypeVar
 
 import numpy as np
 import scipy.fft
@@ -16,15 +15,13 @@ from daskseis.errors import DaskseisError
 from daskseis.labels import step
 from daskseis.modelling import draws, models, resources
 
-M = TypeVar("M", xr.DataArray, xr.Dataset)
-
 _FEWEST_LENGTHS, _ROUNDS = 5, 8
 # The colour is adjusted until each length is right to this share, but stretched by no more than this factor.
 _TOLERANCE, _MOST_STRETCH = 0.02, 2.5
 
 
 @step
-def add_von_karman(
+def add_von_karman[M: (xr.DataArray, xr.Dataset)](
     model: M,
     *,
     deviation: float,

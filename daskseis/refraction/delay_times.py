@@ -167,7 +167,7 @@ def fit_delays(
     time, error, distance = time[used], error[used], layout.distance[used]
     bands = np.array_split(np.argsort(distance, kind="stable"), int(np.clip(time.size // 24, 1, 24)))
     weight, prior_weight = 1 / (error**2 + (period / 8) ** 2), 1 / prior_deviation**2
-    scatter, model = np.empty(time.size), None
+    scatter, model = np.empty(time.size), np.zeros(design.shape[1])
     for _ in range(6):
         normal = design.T @ (design * weight[:, np.newaxis]) + priors.T @ (
             priors * prior_weight[:, np.newaxis]
@@ -179,7 +179,7 @@ def fit_delays(
             scatter[band] = DEVIATION * np.median(np.abs(residual[band]))
         weight = 1 / (scatter**2 + error**2 + (residual / _CAUCHY) ** 2)
         prior_weight = 1 / (prior_deviation**2 + (prior_mean - priors @ model) ** 2)
-    shot_delay, station_delay, curve = np.split(model, [shots, shots + stations])  # type: ignore[arg-type]
+    shot_delay, station_delay, curve = np.split(model, [shots, shots + stations])
     return Delays(shot_delay, station_delay, curve / size, scatter, weight, normal, residual)
 
 

@@ -91,7 +91,7 @@ def _sgt(table: pd.DataFrame, times: str) -> str:
             *(" ".join(f"{value:.13g}" for value in station) for station in stations),
             f"{len(table)} # measurements",
             "#s g t err",
-            *map("{} {} {:.7g} {:.3g}".format, source, receiver, table[times], error),
+            *map("{} {} {:.7g} {:.3g}".format, source, receiver, table[times], error, strict=False),
             "",
         ]
     )

@@ -200,7 +200,7 @@ def _upholes(survey: xr.DataArray, uphole: ArrayLike | None) -> np.ndarray:
         if isinstance(uphole, xr.DataArray) and "shot" in uphole.indexes:
             uphole = uphole.reindex(shot=survey["shot"].values)
         times = np.broadcast_to(np.asarray(uphole, np.float64), count)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DaskseisError(f"uphole must be one time in seconds for each of the {count} shots.") from None
     if (times < 0).any() or (times >= survey["time"].values[-1]).any():
         raise DaskseisError(

@@ -170,7 +170,7 @@ def _table(picks: Any, v0: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     needed = [name for name in _DATA if name not in _OPTIONAL]
     try:
         table = picks if isinstance(picks, pd.DataFrame) else pd.DataFrame(dict(picks))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DaskseisError(
             f"picks must be a table, as from pick_events, not {type(picks).__name__}."
         ) from None

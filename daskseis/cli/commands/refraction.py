@@ -232,7 +232,7 @@ def _print(table: pd.DataFrame) -> None:
         rows.append((*map(str, labels), *("" if "nan" in cell else cell for cell in cells), row.status))  # type: ignore[call-overload,arg-type]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for *numbers, status in rows:
-        click.echo("  ".join([*map(str.rjust, numbers, widths), status]))
+        click.echo("  ".join([*map(str.rjust, numbers, widths, strict=False), status]))
     if len(table) > _MOST_ROWS:
         click.echo(f"... and {len(table) - _MOST_ROWS} more rows")
 

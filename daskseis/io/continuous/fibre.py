@@ -152,7 +152,7 @@ def _described(name: str, patch: Any) -> _Part:
             return np.asarray(patch.get_array(coordinate), np.float64)
         try:
             return np.asarray(patch.convert_units(**{coordinate: "m"}).get_array(coordinate), np.float64)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise DaskseisError(
                 f"{name}: its coordinate {coordinate!r} is not a length. Convert or drop it."
             ) from None
@@ -273,7 +273,7 @@ def _contents(file: File) -> str:
                     arrays.append((item.size or 0, f"{key} {item.shape}")) if hasattr(item, "shape") else None
                 )
             )
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError):
+    except OSError, KeyError, RuntimeError, TypeError, ValueError:
         return ", and is cut short or damaged"
     return f". It holds {listed(text for _, text in sorted(arrays, reverse=True)) or 'no arrays'}"
 

@@ -46,7 +46,7 @@ def zone(name: Any) -> datetime.tzinfo:
             offset = datetime.timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
             return datetime.timezone(offset if found[1] == "+" else -offset)
         return zoneinfo.ZoneInfo(text)
-    except (KeyError, OSError, ValueError):
+    except KeyError, OSError, ValueError:
         raise DaskseisError(
             f"timezone {name!r} is not known. Give a name such as 'Europe/Oslo', 'UTC' or 'GPS', or '+02:00'."
         ) from None

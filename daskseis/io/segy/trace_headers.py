@@ -200,7 +200,7 @@ def _mapped(handle: Any, starts: range, reach: int) -> np.ndarray | None:
     base = starts[0] - starts[0] % mmap.ALLOCATIONGRANULARITY
     try:
         window = mmap.mmap(handle.fileno(), starts[-1] + reach - base, access=mmap.ACCESS_READ, offset=base)
-    except (OSError, ValueError):  # Some network file systems cannot map.
+    except OSError, ValueError:  # Some network file systems cannot map.
         return None
     with window:
         return np.ndarray((len(starts), reach), np.uint8, window, starts[0] - base, (starts.step, 1)).copy()

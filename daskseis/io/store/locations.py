@@ -76,7 +76,7 @@ class Location:
             raise DaskseisError(f"{self} cannot be reached: {error}") from None
         try:
             yield system, path
-        except (FileNotFoundError, FileExistsError):
+        except FileNotFoundError, FileExistsError:
             raise
         except Exception as error:  # Each storage library has its own classes.
             raise OSError(f"{self} cannot be reached: {error}") from error

@@ -164,7 +164,7 @@ def footprint(
     """Station, flat index in a stored field, and weight, from each axis's `Axis.interpolation`."""
 
     def spread(n: int, values: np.ndarray) -> np.ndarray:
-        return np.expand_dims(values, [1 + other for other in range(len(shape)) if other != n])
+        return np.expand_dims(values, tuple(1 + other for other in range(len(shape)) if other != n))
 
     borders = [halo] * (len(shape) - 1) + [LANES]
     nodes = [spread(n, each[0] + borders[n]) for n, each in enumerate(along_axes)]

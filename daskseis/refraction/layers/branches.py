@@ -262,7 +262,7 @@ def offset_ranges(offsets: Any) -> tuple[branch_analysis.Range, ...]:
     example = "one (nearest, farthest) pair in metres for each layer, such as [(0, 10), (10, 60)]"
     try:
         ranges = tuple(None if pair is None else tuple(map(float, pair)) for pair in offsets)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DaskseisError(f"offsets must be {example}, not {offsets!r}.") from None
     if not any(ranges) or any(r is not None and not (len(r) == 2 and 0 <= r[0] < r[1]) for r in ranges):
         raise DaskseisError(f"offsets must be {example}, the same for both sides, not {offsets!r}.")

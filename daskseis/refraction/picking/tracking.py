@@ -74,7 +74,7 @@ def earliest(gather: Gather, paths: list[Path]) -> Path:
             first = first & (~seen | air | (other.time > path.time - (path.period + other.period) / 2))
         return float((first * worth + 1 / CYCLE**2) @ np.minimum(path.rise, np.log(_CERTAIN)))
 
-    merits = np.multiply(sharp, list(map(merit, paths, clear, worth)))
+    merits = np.multiply(sharp, list(map(merit, paths, clear, worth, strict=False)))
     # Of the octaves that show the arrival about equally well, the finest times it best.
     return next(path for path, own in zip(paths, merits, strict=True) if own >= 7 / 8 * max(merits))
 

@@ -190,9 +190,10 @@ class Locator:
         """
         shot = np.unique(self.traces.shot[rows], return_inverse=True)[1]
         dip_rank = np.argsort(np.argsort(self.traces.dips(point, rows)))
-        shots = min(shot.max() + 1, _SHOT_GROUPS) if shot.max() + 1 < rows.size else 1
+        count = int(shot.max()) + 1
+        shots = min(count, _SHOT_GROUPS) if count < rows.size else 1
         sides = max(_DIP_GROUPS, 2 * _SHOT_GROUPS // shots)
-        group = shot * shots // (shot.max() + 1) * sides + dip_rank * sides // rows.size
+        group = shot * shots // count * sides + dip_rank * sides // rows.size
         member = group == np.unique(group)[:, np.newaxis]
         beam = values.mean()
         if not beam:

@@ -123,7 +123,7 @@ def resampled(values: np.ndarray, axes: list[np.ndarray], onto: list[np.ndarray]
     for number, (old, new) in enumerate(zip(axes, onto, strict=True)):
         place = np.interp(new, old, np.arange(old.size))
         before = place.astype(int)
-        share = np.expand_dims(place - before, [axis for axis in range(3) if axis != number])
+        share = np.expand_dims(place - before, tuple(axis for axis in range(3) if axis != number))
         low, high = (values.take(before + side, number, mode="clip") for side in (0, 1))
         values = low + share * (high - low)
     return values
