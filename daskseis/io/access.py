@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from daskseis.errors import DaskseisError
+from daskseis.io.store.locations import object_version
 
 GZIP = b"\x1f\x8b\x08"
 _GZIP_STREAM = 16 + zlib.MAX_WBITS
@@ -22,7 +23,6 @@ _GZIP_STREAM = 16 + zlib.MAX_WBITS
 _RESUME_EVERY = 1 << 23
 _PACKED_PIECE, _UNPACKED_PIECE = 1 << 16, 1 << 18
 _READ_AHEAD = 1 << 16
-_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
 def is_url(name: str) -> bool:
@@ -51,7 +51,7 @@ def _remote_state(system: Any, path: str) -> tuple[int, int]:
     info = system.info(path)
     if info.get("size") is None:
         raise DaskseisError(f"{path}: the server does not say how large it is. Copy the file here first.")
-    version = str(next((info[key] for key in _VERSION_KEYS if info.get(key)), ""))
+    version = object_version(system, info)
     return info["size"], int.from_bytes(hashlib.blake2b(version.encode(), digest_size=7).digest())
 
 

@@ -135,7 +135,7 @@ class Location:
                 found = os.stat(self.where)
                 return found.st_size, found.st_mtime_ns
             with self._system() as (system, path):
-                return _stamp(system.info(path))
+                return _stamp(system, system.info(path))
         return None
 
     def stamps(self) -> dict[str, tuple[int, Any]]:
@@ -144,7 +144,9 @@ class Location:
             with self._system() as (system, path):
                 found = system.find(path, detail=True).items()
             return {
-                name[len(path) + 1 :]: _stamp(info) for name, info in found if name.startswith(f"{path}/")
+                name[len(path) + 1 :]: _stamp(system, info)
+                for name, info in found
+                if name.startswith(f"{path}/")
             }
         files = (Path(folder, name) for folder, _, names in os.walk(self.where) for name in names)
         stamps = {file.relative_to(self.where).as_posix(): Location(str(file)).stamp() for file in files}
@@ -190,7 +192,15 @@ def _remove_object(system: Any, path: str) -> None:
         system.rm_file(path)
 
 
-def _stamp(info: dict[str, Any]) -> tuple[int, Any]:
-    marks = (info.get(key) for key in ("ETag", "etag", "generation", "mtime", "last_modified", "created"))
-    mark = next((mark for mark in marks if mark is not None), "")
-    return int(info["size"]), str(mark.timestamp() if isinstance(mark, datetime) else mark)
+def _stamp(system: Any, info: dict[str, Any]) -> tuple[int, Any]:
+    return int(info["size"]), object_version(system, info)
+
+
+def object_version(system: Any, info: dict[str, Any]) -> str:
+    """Return text that changes whenever an object is written, from its `info` on an fsspec file `system`."""
+    keys = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified")
+    mark = next((info[key] for key in keys if info.get(key)), "")
+    if not mark and (mark := info.get("created", "")):  # That stays as it is when a file is written again.
+        with contextlib.suppress(NotImplementedError):
+            mark = system.modified(info["name"])
+    return str(mark.timestamp() if isinstance(mark, datetime) else mark)

@@ -20,6 +20,8 @@ import fsspec
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.utils import SerializableLock
+from zarr.storage import FsspecStore
 
 from daskseis import arguments, masks
 from daskseis.errors import DaskseisError
@@ -174,14 +176,7 @@ def open_stored(path: str | os.PathLike[str]) -> xr.Dataset:
     files = contents(where)
     try:
         with _quiet_zarr():
-            stored = xr.open_dataset(
-                str(where),
-                engine="h5netcdf" if is_file else "zarr",
-                chunks=None,
-                cache=False,
-                decode_timedelta=False,
-                backend_kwargs={"storage_options": {"use_listings_cache": False}} if where.remote else None,
-            )
+            stored = _open_dataset(where, is_file)
             layout.check(stored.attrs, os.fspath(path))
             for coordinate in stored.coords.variables.values():
                 coordinate.load()
@@ -213,6 +208,18 @@ def open_stored(path: str | os.PathLike[str]) -> xr.Dataset:
         stored[name] = variable.copy(deep=False, data=metadata.attach(lazy, read))
     stored.close()  # Tasks open the file again; meanwhile it may be replaced, also on Windows.
     return stored
+
+
+def _open_dataset(where: Location, is_file: bool) -> xr.Dataset:
+    options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+    if is_file:
+        # With its usual lock, xarray shares one handle for each name, and would read a file that has since
+        # been replaced. h5py already lets only one thread into HDF5.
+        return xr.open_dataset(str(where), engine="h5netcdf", lock=SerializableLock(), **options)
+    store: Any = str(where)
+    if where.remote:
+        store = FsspecStore.from_url(store, {"use_listings_cache": False}, read_only=True)
+    return xr.open_dataset(store, engine="zarr", **options)
 
 
 def contents(where: Location) -> dict[str, tuple[int, Any]]:
