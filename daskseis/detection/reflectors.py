@@ -63,7 +63,7 @@ def find_reflectors(
         amplitude = np.abs(scipy.ndimage.uniform_filter1d(sampled, int(_SMOOTHING / segments.STEP) | 1))
         height, noise = amplitude[:, amplitude.shape[1] // 2].max(), np.sqrt(background[i, k])
         least = max(_EDGE * height, _ABOVE_NOISE * noise)
-        segment = segments.brightest_segment(amplitude, seed, along, wavelength, least=least, noise=noise / 2)
+        segment = segments.brightest_segment(amplitude, seed, along, wavelength, least=least, noise=noise)
         if segment.length >= LONGEST_BODY * wavelength or height**2 >= _BRIGHT * background[i, k]:
             found = _joined(found, *_along_crest(power, axes, segment, wavelength), wavelength)
     return sorted(found, key=lambda reflector: -reflector[1])

@@ -190,13 +190,15 @@ class Scan:
             power[:, cell[1]], wavelength / np.where(self.steps > 0, self.steps, wavelength)[::2]
         )
         noise = segments.sampled(np.sqrt(level)[:, np.newaxis], [axes[0], axes[1][:1], axes[2]], places)
+        # Towards the mute the level falls steeply, and is read too low.
+        noise = np.maximum(noise, noise[0, noise.shape[1] // 2])
         least = np.maximum(self._edge * amplitude[0, amplitude.shape[1] // 2], _ABOVE_NOISE * noise)
         least += skirts(places)
-        segment = segments.brightest_segment(amplitude, seed, along, wavelength, least=least, noise=noise / 2)
+        segment = segments.brightest_segment(amplitude, seed, along, wavelength, least=least, noise=noise)
         if segment.length < RESOLVED * wavelength:  # It is then measured across the rays.
             flat = [int(np.abs(along @ ray).argmin())]
             segment = segments.brightest_segment(
-                amplitude[flat], seed, along[flat], wavelength, least=least[flat], noise=noise[flat] / 2
+                amplitude[flat], seed, along[flat], wavelength, least=least[flat], noise=noise[flat]
             )
 
         # The centroid is steadier than the peak, which may be on the top, the base or a tip.

@@ -6,10 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
-from numpy.typing import ArrayLike
 
 STEP = 1 / 8
 """Wavelengths between the samples along a segment."""
+_POINT_SAMPLES, _ALIKE_SAMPLES = 5, 4
+"""Samples that a point's image reaches to either side, and over which noise is correlated."""
+_SIGNIFICANT = 4.5
+"""Standard deviations. On modelled lines, noise drew points out by under 4, and lenses had over 5."""
+_SCATTER = 0.35
+"""The standard deviation of an amplitude that is averaged along the rays, over the noise's RMS."""
 OF_PLANE = 0.8
 """A body's image is shorter than this share of an endless plane's, or the two cannot be told apart."""
 _DIPS = np.radians(np.arange(-90, 90, 3))
@@ -84,24 +89,35 @@ def brightest_segment(
     wavelength: float,
     *,
     least: np.ndarray | float,
-    noise: ArrayLike,
+    noise: np.ndarray | float,
 ) -> Segment:
     """Return the segment through `seed` that best covers where the amplitudes on some `lines` are bright.
 
-    A sample counts for the segment as far as it is above `least`, up to one standard deviation of the noise,
-    and against it as far as it is below, without limit. So a gap that noise of this RMS amplitude could have
-    made is bridged, and the clear gap between two bodies is not.
+    A sample counts for the segment as far as it is above `least`, up to the scatter of the noise, and against
+    it as far as it is below, without limit. So a gap that noise of this RMS amplitude could have made is
+    bridged, and the clear gap between two bodies is not. Of the many directions, noise alone makes some
+    bright, so either side reaches past a point's own image only if its power there is significant.
     """
     middle = amplitude.shape[1] // 2
-    excess = (amplitude - least) / (np.divide(noise, np.sqrt(2)) + 1e-6 * np.max(least))
-    sides, excess = (
-        np.stack([each[:, middle - 1 :: -1], each[:, middle + 1 :]], axis=1) for each in (amplitude, excess)
-    )
-    scores = np.cumsum(np.pad(np.minimum(excess, 1), [(0, 0), (0, 0), (1, 0)]), axis=-1)
-    counts, total = scores.argmax(axis=-1), scores.max(axis=-1).sum(axis=-1)
+    noise = noise + 1e-6 * np.max(least)
+
+    def sides(values: np.ndarray) -> np.ndarray:
+        """Return the samples (direction, side, sample) outwards from the seed."""
+        return np.stack([values[:, middle - 1 :: -1], values[:, middle + 1 :]], axis=1)
+
+    excess = np.minimum((amplitude - least) / (_SCATTER * noise), 1)
+    scores = np.cumsum(np.pad(sides(excess), [(0, 0), (0, 0), (1, 0)]), axis=-1)
+    counts, samples = scores.argmax(axis=-1, keepdims=True), np.arange(middle)
+
+    # The power of noise has a standard deviation equal to its mean.
+    beyond = (samples >= _POINT_SAMPLES) & (samples < counts)
+    surplus = np.sum(sides((amplitude / noise) ** 2 - 1), axis=-1, where=beyond, keepdims=True)
+    deviation = np.sqrt(_ALIKE_SAMPLES * beyond.sum(axis=-1, keepdims=True))
+    counts = np.where(surplus < _SIGNIFICANT * deviation, _POINT_SAMPLES, counts)
+
     # Of directions that score alike, as those through a bright event do, the brightest is taken.
-    covered = np.arange(middle) < counts[..., np.newaxis]
-    brightness = (sides * covered).sum(axis=(1, 2)) + amplitude[:, middle]
-    best = int(np.argmax(brightness * (total >= 0.8 * total.max())))
-    before, after = (counts[best] + 0.5) * STEP * wavelength
+    total = np.take_along_axis(scores, counts, axis=-1).sum(axis=(1, 2))
+    brightness = np.sum(sides(amplitude), axis=(1, 2), where=samples < counts) + amplitude[:, middle]
+    best = int(np.argmax(brightness * (total >= total.max() - abs(total.max()) / 5)))
+    before, after = (counts[best, :, 0] + 0.5) * STEP * wavelength
     return Segment(seed + (after - before) / 2 * along[best], along[best], before + after)
