@@ -144,6 +144,10 @@ def run(
         raw = files.open()
         if crs := raw.attrs.get("crs"):
             paths[".geojson"] = job.sidecar(".geojson")
+        elif (earlier := paths[".csv"].with_suffix(".geojson")).exists():
+            warn(
+                f"{earlier} is left from an earlier run, and may hold other targets. Give --crs to renew it."
+            )
         click.echo(f"{raw.sizes['shot']} x {raw.sizes['receiver']} traces")
         found = find(before.filter(raw), asked, click.echo, job.write_first)
 

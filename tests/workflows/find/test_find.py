@@ -91,6 +91,10 @@ def test_the_map_states_the_ambiguity(folder):
     assert "too straight" in feature["properties"]["ambiguity"]
     assert feature["geometry"]["coordinates"][0] == pytest.approx(15.007, abs=0.001)
 
+    ds.save(survey, "local.zarr")
+    again = run("find local.zarr --velocity 4500 --out out.zarr --overwrite")
+    assert "out.geojson is left from an earlier run" in again.output
+
 
 def test_steps_that_do_not_apply_are_skipped_with_the_reason():
     x = np.arange(0, 1200, 8.0)
