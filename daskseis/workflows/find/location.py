@@ -27,6 +27,9 @@ _ANGLE_SNR = 30
 _CENTROID_NOISE, _CENTROID_BIAS = 1.2, 1 / 70
 """On closed-form points, a centroid scatters this many times the Cramér-Rao bound, and a lopsided spread
 moves it by this many wavelengths."""
+_MUTE_BIAS = 1 / 4
+"""The mute cuts a shallow body's diffraction unevenly. On closed-form points, that moves the image by this
+many wavelengths at one wavelength from the receivers, and less by the square of the distance."""
 _CONTACT_ERROR = 0.25
 """Contacts are seldom upright, so the correction for them is uncertain by this share of itself."""
 
@@ -167,7 +170,7 @@ class Locator:
         disagreement = self._disagreement(body, focused, rows, values, sensitivity)
         variance = np.maximum((_CENTROID_NOISE * noise) ** 2, disagreement)
         variance += self._from_statics(body, focused, rows)
-        variance[:3] += (_CENTROID_BIAS * body.wavelength) ** 2
+        variance[:3] += (_CENTROID_BIAS * body.wavelength) ** 2 + self._from_mute(body)
         variance[:3] += ((body.outline.segment.centre - body.point[:3]) / 2) ** 2
         variance += (body.velocity.doubt * np.r_[body.drift, 1]) ** 2
         correction = np.r_[(focused - imaged)[:3], np.log(focused[VELOCITY] / imaged[VELOCITY])]
@@ -201,6 +204,13 @@ class Locator:
         phase = np.clip((member @ values / member.sum(axis=1) / beam).imag, -np.pi / 2, np.pi / 2)
         moves = (member @ sensitivity) * (phase / np.sqrt(body.psf.spectral_moments[0, 0]))[:, np.newaxis]
         return (moves**2).sum(axis=0) * len(member) / max(len(member) - 3, 1)
+
+    def _from_mute(self, body: Body) -> float:
+        """Return the variance of each coordinate that the mute causes, if there is one."""
+        if self.traces.start.max() <= self.records["time"].values[0]:
+            return 0
+        distance = np.linalg.norm(self.traces.receiver_places - body.point[:3], axis=1).min()
+        return (_MUTE_BIAS * body.wavelength / max(distance / body.wavelength, 1) ** 2) ** 2
 
     def _from_statics(self, body: Body, point: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the variances that the errors of the statics and of time zero cause."""

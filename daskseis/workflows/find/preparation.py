@@ -195,6 +195,12 @@ def _time_zero(
         reason = f"{1e9 * zero:.3g} ns, from the first arrival"
     elif arrival and not arrival.zero_phase:
         zero, error, reason = arrival.lag(filtered), period / 8, "the wavelet peaks this long after its onset"
+        # Between holes, no receiver is near enough to a shot for the picker to see a zero-phase wavelet.
+        if _in_hole(filtered) and arrival.intercept < -error:
+            zero, reason = (
+                max(zero + arrival.intercept, 0),
+                "the wavelet's onset traces back to before the shot",
+            )
     if options.time_zero is not None:
         return choices.given("time_zero", arguments.seconds("time_zero", options.time_zero, filtered)), error
     return choices.add("time_zero", rounded(zero, 3), reason), error

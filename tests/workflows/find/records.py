@@ -13,7 +13,7 @@ SOURCE = 1000.0
 
 def empty(source_x=(105, 405, 705), receiver_x=None, samples=200, **where):
     receiver_x = np.arange(0, 800, 10.0) if receiver_x is None else receiver_x
-    shape = (np.size(source_x), np.size(where.get("receiver_z", receiver_x)), samples)
+    shape = (np.size(source_x), np.shape(where.get("receiver_z", receiver_x))[-1], samples)
     return ds.from_arrays(np.zeros(shape), dt=0.002, source_x=source_x, receiver_x=receiver_x, **where)
 
 

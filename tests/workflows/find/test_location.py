@@ -36,6 +36,15 @@ def test_shots_that_disagree_widen_the_errors():
     assert abs(shifted.x - 480) < 3 * shifted.x_error
 
 
+@pytest.mark.parametrize(("x", "z"), [(505, 175), (1405, 145)])
+def test_errors_cover_a_shallow_body_under_an_end_on_spread(x, z):
+    shots = np.arange(900, 1700, 100.0)
+    line = empty(shots, shots[:, np.newaxis] - np.arange(60, 800, 10.0))
+    (target,) = ds.find_scatterers(raw(line, diffraction(line, x, z, 4))).targets.itertuples()
+    assert abs(target.x - x) < 3 * target.x_error < 40
+    assert abs(target.z - z) < 3 * target.z_error < 40
+
+
 def test_a_straight_line_says_that_it_cannot_tell_the_side():
     line = empty()
     found = ds.find_scatterers(raw(line, diffraction(line, 480, 240, 8, y=180)))
@@ -79,6 +88,14 @@ def test_a_body_beside_a_line_that_winds_into_a_strip():
     line = empty(shots, receivers, samples=130, **winding)
     found = ds.find_scatterers(raw(line, diffraction(line, 400, 200, 8, y=115)))
     np.testing.assert_allclose(found.targets[["x", "y", "z"]], [[400, 115, 200]], atol=15)
+
+
+@pytest.mark.parametrize("delay", [0, 0.015], ids=["zero phase", "causal"])
+def test_time_zero_between_holes_is_the_peak_of_the_wavelet(delay):
+    shots, receivers = np.arange(50, 700, 170.0), np.arange(30, 700, 8.0)
+    line = empty(0 * shots, 300, source_z=shots, receiver_z=receivers)
+    found = ds.find_scatterers(ds.shift(raw(line), delay), velocity=VELOCITY, x=[100, 110], z=[300, 310])
+    assert found.records.time[0] == pytest.approx(-delay, abs=0.003)
 
 
 def test_a_shot_at_the_collar_leaves_a_mirror_image():
