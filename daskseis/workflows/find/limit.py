@@ -1,7 +1,8 @@
 """The detection limit, and the strength of targets: both follow from what a unit scatterer gives the beam.
 
 `Response` models that. Bodies at the modelled limit are then injected into the records and put through the
-detector, which corrects the limit for all that the model leaves out.
+detector, which corrects the limit for all that the model leaves out. That is most near the stations, where a
+diffraction rests on few traces, so the correction is measured there too.
 """
 
 from __future__ import annotations
@@ -11,12 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.ndimage
 import xarray as xr
+from scipy.spatial import KDTree
 
 from daskseis.detection.ridges import THICKNESS
 from daskseis.detection.scan_peaks import AXES
 from daskseis.workflows.find.body import Body
 from daskseis.workflows.find.response import Response, lattice_points, resampled
 from daskseis.workflows.find.sweep import as_volume
+from daskseis.workflows.find.traces import ABOVE_GROUND
 
 _MARGIN = 1.4
 """A body passes nine times in ten if its median amplitude is this many times the threshold's. That is 1.28
@@ -34,6 +37,13 @@ _WINDOW = 12
 """Wavelengths from the middle of the line, within which they lie."""
 _ALIKE = 2.5
 """Their images differ in amplitude by at most this factor from their median, so that none hides another."""
+_NEAREST, _NEAR_BAND, _FARTHER = 0.5, 1.5, 1.7
+"""No distance from the stations counts as under the first of these, in wavelengths. A second group of bodies
+lies in a band that is so thick, nearest to the stations, if the first group is so many times as far away."""
+_EXTRAPOLATED = 1.5
+"""The trend of the correction is followed until this many times nearer than that band's middle."""
+_RIM = 1 / 4
+"""Wavelengths from the grid's edge, within which a body's peak may fall on that edge, and so be left out."""
 _CLOSE = 0.2
 """The rounds end once the limit changes by less than this share."""
 
@@ -72,19 +82,23 @@ def measure(
         limit = amplitude / (gain * ideal)
     shape = [axis.size for axis in axes]
     lit = np.isfinite(limit) & (limit > 0)
-    limit, amplitude = np.where(lit, limit, np.inf), np.where(lit, amplitude, np.inf).reshape(shape)
+    limit, amplitude = np.where(lit, limit, np.inf), np.where(lit, amplitude, np.inf)
 
-    places = _test_bodies(response, axes, np.where(_listable(response, axes), amplitude, np.inf), imaged)
-    factor = _correction(response, points[places], limit[places], shadow[places], threshold)
-    result = volume["background"].copy(data=_on_grid(factor * limit.reshape(shape), axes, fine, response))
+    distance = KDTree(response.traces.receiver_places).query(points[:, :3])[0] / response.wavelength
+    distance = np.maximum(distance, _NEAREST)
+    usable = lit & _listable(response, axes).ravel()
+    groups = _test_groups(response, axes, np.where(usable, amplitude, np.inf), distance, imaged)
+    factors = [_correction(response, points[rows], limit[rows], shadow[rows], threshold) for rows in groups]
+    limit *= _factor_by_distance(distance, [distance[rows] for rows in groups], factors)
+    result = volume["background"].copy(data=_on_grid(limit.reshape(shape), axes, fine, response))
     result = result if "y" in image.dims else result.isel(y=0, drop=True)
     result.attrs = {"long_name": "detection limit", "units": "m"}
-    if not len(places):
+    if not groups:
         check = "there was no room to inject bodies, so it is not checked"
-    elif np.isinf(factor):
+    elif np.isinf(factors).all():
         check = "no test body that was injected into these records stood out, so the survey is blind"
     else:
-        check = f"calibrated on test bodies that were injected into these records, {len(places)} at a time"
+        check = f"calibrated by injecting test bodies into these records, {sum(map(len, groups))} in all"
     return Sensitivity(result.rename("detection_limit"), _IMAGED * of_targets, check)
 
 
@@ -104,20 +118,20 @@ def _every(axis: np.ndarray, step: float) -> np.ndarray:
 
 
 def _listable(response: Response, axes: list[np.ndarray]) -> np.ndarray:
-    """Return which cells of a grid are not on its edge, in the air, or at the edge of the spread."""
-    traces, columns = response.traces, lattice_points([*axes[:2], np.zeros(1)], response.velocity)
-    # Just under the stations, a diffraction runs along them with the first arrival and the ground roll.
-    top = 0 if response.cleaning.mute is False else response.wavelength
-    listable = axes[2] >= top + traces.ground(columns).reshape(axes[0].size, axes[1].size, 1)
-    listable |= not traces.are_above(axes[2][-1])
-    if response.sweep.on_line:
-        listable[traces.at_line_end(axes[0], response.wavelength)] = False
-    else:
-        cells = lattice_points(axes, response.velocity)
-        listable &= ~traces.under_side(cells, response.wavelength).reshape(listable.shape)
+    """Return which cells of a grid are neither near its edge nor in a blind zone."""
+    traces, cells = response.traces, lattice_points(axes, response.velocity)
+    zones = traces.blind_zones(cells, response.wavelength, response.sweep.grid)
+    blind = np.zeros(len(cells), bool)
+    for inside in zones.values():
+        blind |= inside
+    if response.cleaning.mute is not False and ABOVE_GROUND in zones:
+        # Just under the stations, a diffraction runs along them with the first arrival and the ground roll.
+        blind |= cells[:, 2] - traces.ground(cells) < response.wavelength
     for number, axis in enumerate(axes):
-        np.moveaxis(listable, number, 0)[[0, -1] if axis.size > 2 else []] = False
-    return listable
+        if axis.size > 2:
+            inward = np.minimum(cells[:, number] - axis[0], axis[-1] - cells[:, number])
+            blind |= inward < min(_RIM * response.wavelength, np.ptp(axis) / 4)
+    return ~blind.reshape([axis.size for axis in axes])
 
 
 def _on_grid(
@@ -132,17 +146,47 @@ def _on_grid(
         return (1 / inverse).astype(np.float32)
 
 
-def _test_bodies(
-    response: Response, axes: list[np.ndarray], amplitude: np.ndarray, imaged: np.ndarray
-) -> np.ndarray:
-    """Return the numbers of well-spaced cells in the middle of the lit ground.
+def _test_groups(
+    response: Response,
+    axes: list[np.ndarray],
+    amplitude: np.ndarray,
+    distance: np.ndarray,
+    imaged: np.ndarray,
+) -> list[np.ndarray]:
+    """Return the cells of one group of test bodies near the stations, and of one in the middle of the ground.
 
-    `amplitude` (x, y, z) is that of the image of a body at the limit; infinite where the survey is blind.
+    For each cell of the flattened grid, `amplitude` is that of the image of a body at the limit, infinite
+    where the survey is blind, and `distance` the wavelengths to the nearest receiver. Either group may be
+    left out.
     """
+    amplitude = amplitude.reshape([axis.size for axis in axes])
     lit = np.isfinite(amplitude)
+    if not lit.any():
+        return []
     clear = scipy.ndimage.minimum_filter(lit, 3, mode="constant", axes=(0, 2))
-    if not (lit := clear if clear.any() else lit).any():
-        return np.empty(0, int)
+    middle = _test_bodies(response, axes, amplitude, clear if clear.any() else lit, imaged)
+    band = distance.reshape(lit.shape) < distance[lit.ravel()].min() + _NEAR_BAND
+    near = _test_bodies(response, axes, amplitude, lit & band, imaged)
+    if near.size and middle.size and np.median(distance[middle]) < _FARTHER * np.median(distance[near]):
+        return [middle]
+    return [group for group in (near, middle) if group.size]
+
+
+def _factor_by_distance(distance: np.ndarray, groups: list[np.ndarray], factors: list[float]) -> np.ndarray:
+    """Return the correction at each `distance`, as a power law through those of the `groups` of distances."""
+    if len(groups) < 2:
+        return np.full(distance.shape, factors[0] if factors else 1)
+    (near, far), (near_factor, far_factor) = [np.median(group) for group in groups], factors
+    if np.isinf(factors).any():  # The ground is then blind up to half way to the other group.
+        return np.where(distance < np.sqrt(near * far), near_factor, far_factor)
+    share = np.log(far / np.clip(distance, near / _EXTRAPOLATED, far)) / np.log(far / near)
+    return far_factor * (near_factor / far_factor) ** share
+
+
+def _test_bodies(
+    response: Response, axes: list[np.ndarray], amplitude: np.ndarray, lit: np.ndarray, imaged: np.ndarray
+) -> np.ndarray:
+    """Return the numbers of well-spaced cells around the middle of those (x, y, z) that are `lit`."""
     cells = np.argwhere(lit)
     places = np.column_stack([axis[index] for axis, index in zip(axes, cells.T, strict=True)])
     middle = places[np.linalg.norm(places - np.median(places, axis=0), axis=1).argmin()]
@@ -169,8 +213,6 @@ def _correction(
 
     Return the factor that corrects the limit; it is infinite if none does.
     """
-    if not len(points):
-        return 1
     traces, grid = response.traces, dict(response.sweep.grid)
     seeing = traces.shot[np.concatenate([traces.seeing(point) for point in points])]
     shots = slice(seeing.min(), seeing.max() + 1)

@@ -33,8 +33,8 @@ _ODDS = {1: 7, 2: 7, 3: 1, 4: 1 / 7}
 shot's reflection can outweigh the noise of a few others."""
 _WINGS = 1.6
 """With its wings, the image of a bright slab may be this many times as long as the slab."""
-_EXTENDED = 2
-"""A narrow spread draws a point out. An image must be this many times as long as that to be a plane's."""
+_EXTENDED = 2.5
+"""A plane's image is over this many wavelengths long, and this many times as long as a point's."""
 _FADING = 2
 """Wavelengths past its bright part, over which a reflector fades out where the survey ceases to light it."""
 _END_SHARE = 0.5
@@ -92,16 +92,13 @@ class Listing:
 
     def fault(self, body: Body) -> str | None:
         """Return why a body cannot be listed, whatever its significance; None if it can."""
-        ground = self.traces.ground(body.point[np.newaxis])[0]
-        if self.traces.are_above(self._axes[2][-1]) and body.point[2] < ground:
-            return "above the ground"
+        zones = self.traces.blind_zones(body.point[np.newaxis], body.wavelength, self.sweep.grid)
+        for reason, inside in zones.items():
+            if inside[0]:
+                return reason
         for place, axis in zip(body.outline.peak, self._axes, strict=True):
             if axis.size > 2 and min(place - axis[0], axis[-1] - place) < 0.75 * (axis[1] - axis[0]):
                 return "on the edge of the grid"
-        if self.sweep.on_line and self.traces.at_line_end(body.point[0], body.wavelength):
-            return "at the end of the line"
-        if not self.sweep.on_line and self.traces.under_side(body.point[np.newaxis], body.wavelength)[0]:
-            return "just under the side of the spread, where ground roll looks like a body"
         if impostor := self.impostor(body):
             return impostor
         if body.velocity.at_end:
@@ -109,7 +106,7 @@ class Listing:
         segment = body.outline.segment
         if segment.length > (LONGEST_BODY + 1) * body.wavelength:
             return f"over {LONGEST_BODY} wavelengths long, and so a reflector"
-        extended = body.is_resolved and segment.length > _EXTENDED * body.psf.greatest_width()
+        extended = segment.length > _EXTENDED * max(body.wavelength, body.psf.greatest_width())
         if extended and self.traces.could_be_plane(segment):
             return "as long as a shot's image of a plane, so it may be a reflector"
         return None

@@ -299,6 +299,7 @@ def _listing(
     time_gain = (time, np.ones(time.size) if gain is None else gain)
     screening = Screening(
         traces,
+        sweep.grid,
         sweep.period,
         spectral_moments(records),
         expected,

@@ -58,6 +58,7 @@ class Screening:
     """What peaks are judged by."""
 
     traces: TraceGeometry
+    grid: dict[str, np.ndarray]
     period: float
     spectral_moments: np.ndarray
     expected: ExpectedVelocity | None
@@ -104,7 +105,10 @@ class Screening:
             left[row] = body.contrast
             settled |= own
             bodies.append(body)
+        # Clutter where nothing is listed does not count.
         clutter = leaked < _CLEAR * peaks["background"].to_numpy()
+        for inside in self.traces.blind_zones(points, points[:, VELOCITY] * self.period, self.grid).values():
+            clutter &= ~inside
         return Screened(peaks.assign(left=left, owner=owner), bodies, Tail.fitted(contrast[clutter]))
 
     def _body(

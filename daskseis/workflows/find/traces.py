@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from daskseis import geometry
 from daskseis.beamforming.acquisition import VELOCITY, AcquisitionGeometry
@@ -20,6 +21,7 @@ from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 
 _PILOT_SAMPLES = 2**24
 _CACHED_SAMPLES = 2**26
+ABOVE_GROUND = "above the ground"
 _SHALLOW = 2
 """Wavelengths. Above this depth, a point's traveltime curve runs close to the ground roll's."""
 
@@ -102,25 +104,24 @@ class TraceGeometry:
         """Return the z of the surface above each of (n, 3) points."""
         return self._whole.ground(points) if len(points) else np.empty(0)
 
-    def are_above(self, z: float) -> bool:
-        """Return whether some receiver is above `z`. None is, for a grid over a tunnel."""
-        return bool(self.receivers[:, 2].min() < z)
-
-    def at_line_end(self, x: np.ndarray, wavelength: float) -> np.ndarray:
-        """Return which of `x` lie where a section ends. Every reflector is cut off there, and diffracts."""
-        first, last = self.receivers[:, 0].min(), self.receivers[:, 0].max()
-        return (self.live.shape[1] == 1) & (np.minimum(np.abs(x - first), np.abs(x - last)) < wavelength / 2)
-
-    def under_side(self, points: np.ndarray, wavelength: float) -> np.ndarray:
-        """Return which (n, 3) points lie just under an areal spread's first or last row in y, or beyond it.
-
-        Dips are told apart along x only, so ground roll that runs along such a row looks like a diffraction.
-        """
-        first, last = self.receivers[:, 1].min(), self.receivers[:, 1].max()
-        if last - first < _SHALLOW * wavelength:
-            return np.zeros(len(points), bool)
-        at_side = np.minimum(points[:, 1] - first, last - points[:, 1]) < wavelength / 2
-        return at_side & (points[:, 2] - self.ground(points) < _SHALLOW * wavelength)
+    def blind_zones(
+        self, points: np.ndarray, wavelength: ArrayLike, grid: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Return which (n, 3) points lie where no body is listed, under the reason for each such zone."""
+        wavelength, depth = np.asarray(wavelength), points[:, 2] - self.ground(points)
+        low, high = self.receivers.min(axis=0), self.receivers.max(axis=0)
+        inside = np.minimum(points[:, :3] - low, high - points[:, :3]) / wavelength[..., np.newaxis]
+        zones = {}
+        if low[2] < grid["z"][-1]:  # Otherwise the grid lies over a tunnel.
+            zones[ABOVE_GROUND] = depth < 0
+        if "y" not in grid and self.live.shape[1] == 1:  # Every reflector is cut off there, and diffracts.
+            zones["at the end of the line"] = np.abs(inside[:, 0]) < 1 / 2
+        if "y" in grid:
+            # Dips are told apart along x only, so ground roll along a row of one y is like a diffraction.
+            wide, shallow = high[1] - low[1] >= _SHALLOW * wavelength, depth < _SHALLOW * wavelength
+            reason = "just under the side of the spread, where ground roll looks like a body"
+            zones[reason] = wide & shallow & (inside[:, 1] < 1 / 2)
+        return zones
 
     def ends(self, rows: np.ndarray | slice) -> np.ndarray:
         """Return the positions (source or receiver, trace, 3) of some traces."""

@@ -43,6 +43,16 @@ def test_closed_form_bodies_are_listed_above_the_limit_and_not_below(barren, lim
     assert len(ds.find_scatterers(barren + sum(bodies)).targets) == listed
 
 
+@pytest.mark.slow
+def test_the_limit_holds_close_under_a_sparse_spread():
+    line = empty(receiver_x=np.arange(0, 800, 40.0))
+    barren = raw(line)
+    limit = ds.find_scatterers(barren).detection_limit
+    for x in (170, 330, 490, 610):
+        body = diffraction(line, x, 200, 2 * float(limit.interp(x=x, z=200)))
+        np.testing.assert_allclose(ds.find_scatterers(barren + body).targets[["x", "z"]], [[x, 200]], atol=30)
+
+
 def test_a_target_is_above_the_limit_at_its_own_place_and_raises_it_below(barren, limit):
     found = ds.find_scatterers(barren + diffraction(barren, 480, 300, 30))
     (target,) = found.targets.itertuples()
