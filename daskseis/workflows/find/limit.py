@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from daskseis.detection.ridges import THICKNESS
 from daskseis.detection.scan_peaks import AXES
 from daskseis.workflows.find.body import Body
+from daskseis.workflows.find.listing import Listing
 from daskseis.workflows.find.response import Response, lattice_points, resampled
 from daskseis.workflows.find.sweep import as_volume
 from daskseis.workflows.find.traces import ABOVE_GROUND
@@ -57,13 +58,12 @@ class Sensitivity:
     check: str
 
 
-def measure(
-    response: Response, image: xr.Dataset, threshold: float, bodies: list[Body], imaged: np.ndarray
-) -> Sensitivity:
-    """Return the limit for the contrast `threshold`, from `Sweep.image` at the response's velocity.
+def measure(response: Response, image: xr.Dataset, listing: Listing, imaged: np.ndarray) -> Sensitivity:
+    """Return the limit of a `listing`, from `Sweep.image` at the response's velocity.
 
-    `bodies` hide what is weaker near them, and `imaged` (target, 4) are the targets' points.
+    The listing's bodies hide what is weaker near them. `imaged` (target, 4) are the targets' points.
     """
+    threshold = listing.screened.tail.contrast(listing.threshold)
     volume, sweep = as_volume(image), response.sweep
     fine = [volume[axis].values for axis in AXES]
     cells = [_every(axis, response.wavelength / (2 if sweep.on_line else 1)) for axis in fine]
@@ -72,7 +72,7 @@ def measure(
     ideal, cross_share, seeing_share = response.ideal(points)
     gain, of_targets = response.cleaning_gain(axes, imaged)
 
-    shadow = _shadow(bodies, points)
+    shadow = _shadow(listing.screened.bodies, points)
     with np.errstate(divide="ignore", invalid="ignore"):
         needed = threshold * volume["background"].values[np.ix_(*cells)].ravel()
         share = cross_share if sweep.coherent else 1
@@ -81,7 +81,7 @@ def measure(
             amplitude /= np.sqrt(1 - (amplitude / (_SATURATION * seeing_share)) ** 2)
         limit = amplitude / (gain * ideal)
     shape = [axis.size for axis in axes]
-    lit = np.isfinite(limit) & (limit > 0)
+    lit = np.isfinite(limit) & (limit > 0) & ~listing.undecidable(points)
     limit, amplitude = np.where(lit, limit, np.inf), np.where(lit, amplitude, np.inf)
 
     distance = KDTree(response.traces.receiver_places).query(points[:, :3])[0] / response.wavelength

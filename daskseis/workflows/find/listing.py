@@ -19,7 +19,7 @@ from daskseis.stations import is_borehole
 from daskseis.workflows.find.body import Body
 from daskseis.workflows.find.location import Location
 from daskseis.workflows.find.screening import Screened
-from daskseis.workflows.find.search_range import FEW_SHOTS
+from daskseis.workflows.find.search_range import FEW_SHOTS, ExpectedVelocity
 from daskseis.workflows.find.summary import beside_line
 from daskseis.workflows.find.sweep import Sweep, as_volume
 from daskseis.workflows.find.traces import TraceGeometry
@@ -62,6 +62,7 @@ class Listing:
     sweep: Sweep
     traces: TraceGeometry
     threshold: float
+    expected: ExpectedVelocity | None
     shots: dict[int, float]
     """The `effective_shots` of each body, by its row among the peaks; empty if no velocity is expected."""
 
@@ -81,14 +82,28 @@ class Listing:
         # Beside a contact, shots disagree about a true body too.
         if shots > 1 and body.peak in self.shots and not body.is_beside_contact:
             shots = max(round(self.shots[body.peak]), 1)
-        if shots in _ODDS and 0 < body.velocity.spread < np.inf:
-            ratios = self.traces.plane_velocities(body.point) / body.point[VELOCITY]
-            as_plane = body.velocity.misfit + np.log(ratios) / body.velocity.spread
-            if (as_plane**2 / 2 < body.velocity.misfit**2 / 2 + np.log(_ODDS[shots])).any():
-                return "as like a plane reflector as a body, to so few shots"
+        if self._is_like_plane(body.point, shots, body.velocity.misfit, body.velocity.spread):
+            return "as like a plane reflector as a body, to so few shots"
         if shots <= FEW_SHOTS and abs(body.velocity.misfit) > _IMPLAUSIBLE:
             return "in focus only far from the ground's velocity, as a converted wave is"
         return None
+
+    def _is_like_plane(self, point: np.ndarray, shots: int, misfit: float, spread: float) -> bool:
+        """Return whether a peak's velocity, `misfit` times `spread` from the expected, suits a plane too."""
+        if shots not in _ODDS or not 0 < spread < np.inf:
+            return False
+        as_plane = misfit + np.log(self.traces.plane_velocities(point) / point[VELOCITY]) / spread
+        return bool((as_plane**2 / 2 < misfit**2 / 2 + np.log(_ODDS[shots])).any())
+
+    def undecidable(self, points: np.ndarray) -> np.ndarray:
+        """Return at which (n, 4) points so few shots cannot tell even a true body from a plane reflector."""
+        shots = np.unique(self.traces.shot).size
+        if self.expected is None or shots > FEW_SHOTS or self.sweep.velocity.size == 1:
+            return np.zeros(len(points), bool)
+        depths = points[:, 2] - self.traces.ground(points)
+        spreads = [self.expected.at(x, depth)[1] for x, depth in zip(points[:, 0], depths, strict=True)]
+        pairs = zip(points, spreads, strict=True)
+        return np.array([self._is_like_plane(point, shots, 0, spread) for point, spread in pairs])
 
     def fault(self, body: Body) -> str | None:
         """Return why a body cannot be listed, whatever its significance; None if it can."""

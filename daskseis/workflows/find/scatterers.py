@@ -244,9 +244,7 @@ def find(
 
     response = Response(corrected, prepared.cleaning, listing.traces, Source.of(prepared, host), sweep, host)
     imaged = np.reshape([location.imaged for location in locations], (-1, 4))
-    sensitivity = limit.measure(
-        response, image, listing.screened.tail.contrast(threshold), listing.screened.bodies, imaged
-    )
+    sensitivity = limit.measure(response, image, listing, imaged)
     choices.add("limit", None, sensitivity.check, f"stated at {units.speed(host)}")
 
     line = geometry.fit_line(cleaned)
@@ -312,7 +310,7 @@ def _listing(
     bodies = [] if expected is None else screened.bodies
     counts = effective_shots(records, traces, [body.brightest for body in bodies])
     shots = {body.peak: count for body, count in zip(bodies, counts, strict=True)}
-    return Listing(screened, sweep, traces, threshold, shots)
+    return Listing(screened, sweep, traces, threshold, expected, shots)
 
 
 def _ground(prepared: Prepared, sweep: Sweep) -> NearSurface:

@@ -96,3 +96,11 @@ def test_the_limit_holds_on_elastic_records():
         bench_limit.injected(survey, found, 2, seed=0) + bench_limit.injected(survey, found, 2, seed=1)
     )
     assert not any(bench_limit.injected(survey, found, 1 / 3, seed=0))
+
+
+@pytest.mark.slow
+def test_two_shots_are_blind_where_they_cannot_tell_a_body_from_a_plane():
+    survey = CASES["barren"].open().isel(shot=[3, 8]).compute()
+    found = scoring.find(ds.inject_scatterers(survey, x=176, z=104, strength=225))
+    assert found.targets.empty and "plane reflector" in found.candidates.reason[0]
+    assert np.isinf(scoring.find(survey).detection_limit.sel(x=176, z=104, method="nearest"))
