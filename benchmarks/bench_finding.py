@@ -15,7 +15,7 @@ repeat, and any other is false. Each scene is also made without its bodies. A bo
 of the difference between the two, over that of a unit strength from `inject_scatterers`; both get true
 statics, and the filters and gains of the scene without bodies. A body is above the limit if its strength
 exceeds that scene's `detection_limit`. The method was developed on seeds from 1,000 up, and these are from
-0 up; but the statics and the side of an areal spread were mended after a first run of these.
+0 up; but these were in view when the statics, the outlines and the blind zones were set.
 """
 
 from __future__ import annotations

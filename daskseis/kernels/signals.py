@@ -51,6 +51,15 @@ def smooth_gain(samples: np.ndarray, window: float) -> np.ndarray:
     return 1 / np.sqrt(np.abs(power) + floor)
 
 
+def interpolate_axis(values: np.ndarray, places: np.ndarray, axis: int) -> np.ndarray:
+    """Return `values` at fractional indices along an axis, linearly. Past its end the last value holds."""
+    before = places.astype(int)
+    others = tuple(other for other in range(values.ndim) if other != axis)
+    share = np.expand_dims((places - before).astype(values.dtype), others)
+    low, high = (values.take(before + side, axis, mode="clip") for side in (0, 1))
+    return low + share * (high - low)
+
+
 def dominant_period(samples: np.ndarray) -> float:
     """The period, in samples, at the centre of the traces' spectrum above its floor of white noise.
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.ndimage
 
+from daskseis.kernels.signals import interpolate_axis
+
 _WINDOWS = ((20, 0.4, 0.4, 0.4), (2.5, 2.5, 0.4, 0.5))
 """Wavelengths that each window reaches to either side, above and below; and the quantile that is taken in it.
 
@@ -30,8 +32,10 @@ def local_level(power: np.ndarray, cells: np.ndarray) -> np.ndarray:
         quantiles = _window_quantiles(samples, reach.astype(int), stride, share)
         level = np.maximum(level, quantiles / -np.log1p(-np.float32(share)))
     lit = scipy.ndimage.uniform_filter((level > 0).astype(np.float32), 3)
-    level = scipy.ndimage.uniform_filter(level, 3) / np.maximum(lit, 1 / 9)
-    return _interpolated(np.abs(level), every * stride, power.shape)
+    level = np.abs(scipy.ndimage.uniform_filter(level, 3)) / np.maximum(lit, 1 / 9)
+    for axis, step in enumerate(every * stride):
+        level = interpolate_axis(level, np.arange(power.shape[axis]) / step, axis)
+    return level
 
 
 def _window_quantiles(samples: np.ndarray, reach: np.ndarray, stride: np.ndarray, share: float) -> np.ndarray:
@@ -42,14 +46,3 @@ def _window_quantiles(samples: np.ndarray, reach: np.ndarray, stride: np.ndarray
     ordered = np.sort(windows.reshape(*windows.shape[:2], -1), axis=-1)
     count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
     return np.where(count, np.take_along_axis(ordered, (share * count).astype(int), axis=-1), 0)[..., 0]
-
-
-def _interpolated(coarse: np.ndarray, step: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Interpolate an (x, z) image linearly to one of `shape`, whose cells are `step` times smaller."""
-    for axis in (0, 1):
-        place = np.minimum(np.arange(shape[axis]) / step[axis], coarse.shape[axis] - 1)
-        before = place.astype(int)
-        share = np.expand_dims((place - before).astype(np.float32), 1 - axis)
-        low, high = (coarse.take(before + side, axis, mode="clip") for side in (0, 1))
-        coarse = low + share * (high - low)
-    return coarse

@@ -14,6 +14,7 @@ import xarray as xr
 
 from daskseis.beamforming.acquisition import VELOCITY
 from daskseis.detection.kernels.illumination import illuminate
+from daskseis.kernels.signals import interpolate_axis
 from daskseis.workflows.find.cleaning import Cleaning
 from daskseis.workflows.find.source import Source
 from daskseis.workflows.find.sweep import Sweep
@@ -121,11 +122,7 @@ def lattice_points(axes: list[np.ndarray], velocity: float) -> np.ndarray:
 def resampled(values: np.ndarray, axes: list[np.ndarray], onto: list[np.ndarray]) -> np.ndarray:
     """Interpolate a volume linearly onto other axes. It is level beyond its ends."""
     for number, (old, new) in enumerate(zip(axes, onto, strict=True)):
-        place = np.interp(new, old, np.arange(old.size))
-        before = place.astype(int)
-        share = np.expand_dims(place - before, tuple(axis for axis in range(3) if axis != number))
-        low, high = (values.take(before + side, number, mode="clip") for side in (0, 1))
-        values = low + share * (high - low)
+        values = interpolate_axis(values, np.interp(new, old, np.arange(old.size)), number)
     return values
 
 
