@@ -39,6 +39,7 @@ _FADING = 2
 """Wavelengths past its bright part, over which a reflector fades out where the survey ceases to light it."""
 _END_SHARE = 0.5
 """A peak at the end of a reflector, or along it, is its own if the reflector has this share of the power."""
+_UNFOCUSED = "not in focus within the velocity range"
 
 Reflectors = list[tuple[Segment, float]]
 
@@ -117,7 +118,7 @@ class Listing:
         if impostor := self.impostor(body):
             return impostor
         if body.velocity.at_end:
-            return "not in focus within the velocity range"
+            return _UNFOCUSED
         segment = body.outline.segment
         if segment.length > (LONGEST_BODY + 1) * body.wavelength:
             return f"over {LONGEST_BODY} wavelengths long, and so a reflector"
@@ -268,8 +269,7 @@ class Listing:
 
     def warn_of_doubts(self, targets: list[Body]) -> None:
         """Warn of significant peaks that a wider sweep could list, and of targets that have mirror images."""
-        left_out = [body for body in self.significant if body.peak not in {target.peak for target in targets}]
-        if unfocused := [body for body in left_out if body.velocity.at_end and not self.impostor(body)]:
+        if unfocused := [body for body in self.significant if self.fault(body) == _UNFOCUSED]:
             slowest, fastest = (units.speed(speed) for speed in self.sweep.velocity[[0, -1]])
             warn(
                 f"the velocity range, {slowest} to {fastest}, ends before {len(unfocused)} of the peaks "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.ndimage
+import scipy.signal
 import xarray as xr
 
 from daskseis import conditioning, geometry, physics
@@ -15,6 +16,8 @@ from daskseis.workflows.find.traces import some_shots
 
 _FEWEST_TRACES = 30
 """With fewer, a running median follows the top of a diffraction."""
+_AIR_WAVE = 1 / 3
+"""The least share of the direct wave's height that an earlier peak must have to be the air wave."""
 _COUPLING = 2
 """The greatest factor by which traces are scaled, for the antenna's coupling to the ground."""
 
@@ -32,14 +35,16 @@ def time_zero(survey: xr.DataArray, period: float) -> float | None:
     traces = records.values[records["live"].values]
     mean = traces.mean(axis=0)
     envelope = np.abs(signals.analytic(mean - np.median(mean)))
-    at = int(np.clip(envelope.argmax(), 1, envelope.size - 2))
-    t0, dt = sampling(survey)
-    crossing = float(np.nanmedian(geometry.distance(records).values)) / physics.LIGHT or period / 2
+    separation, at = float(np.nanmedian(geometry.distance(records).values)), int(envelope.argmax())
+    if separation:  # The air wave comes first, but the ground wave may be the stronger.
+        at = scipy.signal.find_peaks(envelope, height=_AIR_WAVE * envelope[at])[0].min(initial=at)
+    at, (t0, dt) = int(np.clip(at, 1, envelope.size - 2)), sampling(survey)
+    crossing = separation / physics.LIGHT or period / 2
     zero = t0 + dt * float(at + signals.parabolic_peak(*envelope[at - 1 : at + 2])) - crossing
     if known is not None:
         return zero
     # A direct wave is the strongest event of most traces, and is alike on all.
-    is_direct = envelope[at] > np.median(np.abs(traces).max(axis=1)) / 2
+    is_direct = envelope.max() > np.median(np.abs(traces).max(axis=1)) / 2
     return zero if is_direct and t0 >= 0 and zero > period / 2 else None
 
 

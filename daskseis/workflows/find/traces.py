@@ -116,6 +116,8 @@ class TraceGeometry:
             zones[ABOVE_GROUND] = depth < 0
         if "y" not in grid and self.live.shape[1] == 1:  # Every reflector is cut off there, and diffracts.
             zones["at the end of the line"] = np.abs(inside[:, 0]) < 1 / 2
+            offset = np.median(np.linalg.norm(self.sources - self.receivers, axis=1))
+            zones["within the direct wave"] = np.hypot(2 * depth, offset) - offset < wavelength / 2
         if "y" in grid:
             # Dips are told apart along x only, so ground roll along a row of one y is like a diffraction.
             wide, shallow = high[1] - low[1] >= _SHALLOW * wavelength, depth < _SHALLOW * wavelength

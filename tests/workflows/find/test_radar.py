@@ -32,6 +32,20 @@ def test_pipes_in_ungained_records(scale):
     np.testing.assert_allclose(found.targets.sort_values("x")[["x", "z"]] / scale, PIPES, atol=0.04)
     np.testing.assert_allclose(found.targets.velocity, 1e8, rtol=0.05)
     assert printed.speed_unit(found.targets) == (1e9, "m/ns")
+    assert "3 targets, with velocities in m/ns" in repr(found)
+
+
+def test_time_zero_follows_the_air_wave_where_the_ground_wave_is_stronger():
+    x, time, apart = np.arange(0, 4, 0.025)[:, None], np.arange(400) * 1e-10 - 6e-9, 0.6
+    rng = np.random.default_rng(0)
+    data = 20 * wavelet(time - apart / 3e8, 400e6).real - 30 * wavelet(time - apart / 1e8, 400e6).real
+    path = np.hypot(x - 2 - apart / 2, 0.8) + np.hypot(x - 2 + apart / 2, 0.8)
+    data = (data + wavelet(time - path / 1e8, 400e6).real / path**2) * rng.uniform(0.9, 1.1, x.shape)
+    data += 0.01 * rng.normal(size=data.shape)
+    where = {"source_x": x[:, 0] - apart / 2, "receiver_x": x + apart / 2}
+    found = ds.find_scatterers(ds.from_arrays(data[:, None], dt=1e-10, wave="radar", **where))
+    assert found.choices["time_zero"].value == pytest.approx(6e-9, abs=2e-10)
+    np.testing.assert_allclose(found.targets[["x", "z"]], [[2, 0.8]], atol=0.02)
 
 
 def test_a_late_direct_wave_in_plain_arrays_gives_time_zero():
