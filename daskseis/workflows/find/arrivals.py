@@ -14,6 +14,8 @@ from daskseis.refraction.tables import break_coordinates
 from daskseis.workflows.find.traces import read_along, some_shots
 
 _FEWEST_PICKS, _FITTED_PICKS = 8, 1000
+_FARTHEST = 2 / 3
+"""The share of the longest offset, from which picks may show a deeper refractor."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,20 @@ class Arrival:
             return None
         zero_phase, muted = bool(breaks["zero_phase"].any()), _is_mute(survey, breaks["picked"], period)
         return cls(breaks, 1 / float(slowness), float(intercept), period, zero_phase, muted)
+
+    def farthest_branch(self, survey: xr.DataArray) -> tuple[float, float] | None:
+        """Return the velocity and intercept of the picks at the longest offsets; None if they fit no line."""
+        picked = np.isfinite(self.breaks["picked"].values)
+        time, distance = self.breaks["picked"].values[picked], geometry.distance(survey).values[picked]
+        far = np.flatnonzero(distance >= _FARTHEST * distance.max())
+        far = far[:: far.size // _FITTED_PICKS + 1]
+        if far.size < _FEWEST_PICKS or not np.ptp(distance[far]):
+            return None
+        slowness, intercept = scipy.stats.siegelslopes(time[far], distance[far])
+        scatter = np.median(np.abs(time[far] - intercept - slowness * distance[far]))
+        if slowness * np.ptp(distance[far]) <= 8 * scatter or 1 / slowness > physics.fastest_wave(survey):
+            return None
+        return 1 / float(slowness), float(intercept)
 
     def lag(self, filtered: xr.DataArray) -> float:
         """Return how long after its pick the arrival's envelope peaks, which is what a beam locates."""

@@ -58,10 +58,13 @@ class Sensitivity:
     check: str
 
 
-def measure(response: Response, image: xr.Dataset, listing: Listing, imaged: np.ndarray) -> Sensitivity:
+def measure(
+    response: Response, image: xr.Dataset, listing: Listing, imaged: np.ndarray, deepest: float
+) -> Sensitivity:
     """Return the limit of a `listing`, from `Sweep.image` at the response's velocity.
 
-    The listing's bodies hide what is weaker near them. `imaged` (target, 4) are the targets' points.
+    The listing's bodies hide what is weaker near them. `imaged` (target, 4) are the targets' points. The
+    survey is blind from `deepest` metres below the ground.
     """
     threshold = listing.screened.tail.contrast(listing.threshold)
     volume, sweep = as_volume(image), response.sweep
@@ -82,6 +85,7 @@ def measure(response: Response, image: xr.Dataset, listing: Listing, imaged: np.
         limit = amplitude / (gain * ideal)
     shape = [axis.size for axis in axes]
     lit = np.isfinite(limit) & (limit > 0) & ~listing.undecidable(points)
+    lit &= points[:, 2] - response.traces.ground(points) < deepest
     limit, amplitude = np.where(lit, limit, np.inf), np.where(lit, amplitude, np.inf)
 
     distance = KDTree(response.traces.receiver_places).query(points[:, :3])[0] / response.wavelength

@@ -105,7 +105,13 @@ class Findings:
 
 def _counted(name: str, table: pd.DataFrame) -> str:
     heading = f"1 {name}" if len(table) == 1 else f"{len(table)} {name}s"
-    return f"{heading}:\n{table.to_string()}" if len(table) else f"{heading}."
+    if table.empty:
+        return f"{heading}."
+    size, unit = units.shown("m/s", table["velocity"].max() if "velocity" in table else 0)
+    if size != 1:
+        heading += f", with velocities in {unit}"
+        table = table.assign(**table.filter(like="velocity") / size)
+    return f"{heading}:\n{table.to_string()}"
 
 
 def find_scatterers(
@@ -244,7 +250,8 @@ def find(
 
     response = Response(corrected, prepared.cleaning, listing.traces, Source.of(prepared, host), sweep, host)
     imaged = np.reshape([location.imaged for location in locations], (-1, 4))
-    sensitivity = limit.measure(response, image, listing, imaged)
+    deepest = search_range.deepest_in_range(prepared, sweep)
+    sensitivity = limit.measure(response, image, listing, imaged, deepest)
     choices.add("limit", None, sensitivity.check, f"stated at {units.speed(host)}")
 
     line = geometry.fit_line(cleaned)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from daskseis import arguments, physics, units
 from daskseis.beamforming import grids
-from daskseis.errors import DaskseisError
+from daskseis.errors import DaskseisError, warn
 from daskseis.kernels.simd import LANES
 from daskseis.workflows.find.choices import Choices, FindOptions, rounded
 from daskseis.workflows.find.near_surface import Blocks
@@ -27,6 +27,8 @@ _GRADIENT = 0.8
 """In m/s for each metre of depth: about the steepest that sediments keep up for long."""
 _BELOW_REFRACTOR, _SPREAD = 1.02, 0.06
 """Under the weathered rock in which a head wave runs, rock is this much faster, give or take this share."""
+_OTHER_ROCK = 1.5
+"""A branch of the first breaks that is this many times as fast is more than a gradient or a contact."""
 _VELOCITY_STEP, _TRIAL_STEP = 0.03, 0.1
 """The greatest share between the velocities of the sweep, and the share between those of a coarse one."""
 _POSSIBLE = {
@@ -116,6 +118,31 @@ def host_velocity(prepared: Prepared, records: xr.DataArray, options: FindOption
         return focus, f"{units.speed(focus)}, which focuses best in a coarse sweep"
     usual = _USUAL[wave]
     return usual, f"{units.speed(usual)}, which is assumed, as nothing focuses in a coarse sweep"
+
+
+def deepest_in_range(prepared: Prepared, sweep: Sweep) -> float:
+    """Return the depth below which a deeper refractor makes the ground faster than the sweep, and warn of it.
+
+    Most first breaks then run in a thick cover, which has been taken for the bedrock.
+    """
+    arrival, upper = prepared.arrival, prepared.near_surface.bedrock_velocity(prepared.arrival)
+    if arrival is None or upper is None or arrival.muted or not sweep.from_above:
+        return np.inf
+    lower, intercept = arrival.farthest_branch(prepared.edited) or (0, 0)
+    fastest, delay = max(sweep.velocity[-1], upper), intercept - arrival.intercept
+    if lower <= max(fastest, _OTHER_ROCK * upper) or delay <= 0:
+        return np.inf
+    thickness = delay / 2 / np.sqrt(upper**-2 - lower**-2)
+    # Dix's equation, solved for the time in the lower layer at which the RMS velocity is the fastest swept.
+    time = thickness / upper * (fastest**2 - upper**2) / (lower**2 - fastest**2)
+    depth = rounded(thickness + lower * time)
+    warn(
+        f"the first breaks at the longest offsets show rock of {units.speed(rounded(lower, 3))} about "
+        f"{rounded(thickness):g} m down, under ground of {units.speed(rounded(upper, 3))}. The sweep does "
+        f"not reach that, so it is blind below {depth:g} m. To search the rock, sweep through this "
+        "cover, with cover= in beam_power (or daskseis sweep --cover)."
+    )
+    return depth
 
 
 def _velocity_range(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import daskseis as ds
-from tests.workflows.find.records import VELOCITY, diffraction, empty, raw
+from tests.beamforming.cases import with_noise
+from tests.workflows.find.records import SOURCE, VELOCITY, diffraction, empty, event, offsets, raw
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +52,16 @@ def test_the_limit_holds_close_under_a_sparse_spread():
     for x in (170, 330, 490, 610):
         body = diffraction(line, x, 200, 2 * float(limit.interp(x=x, z=200)))
         np.testing.assert_allclose(ds.find_scatterers(barren + body).targets[["x", "z"]], [[x, 200]], atol=30)
+
+
+def test_rock_under_a_thick_cover_is_named_and_blind():
+    line, rock, thickness = empty(np.arange(5, 800, 158.0), samples=300), 5000, 130
+    head_wave = offsets(line) / rock + 2 * thickness * np.sqrt(2000.0**-2 - rock**-2.0)
+    first = event(line, np.minimum(offsets(line) / 2000, head_wave), SOURCE / offsets(line))
+    with pytest.warns(ds.DaskseisWarning, match=r"rock of (49|50)\d0 m/s about 1[234]0 m down"):
+        limit = ds.find_scatterers(with_noise(first, 0.02)).detection_limit.sel(x=400, method="nearest")
+    assert np.isfinite(limit.sel(z=100, method="nearest"))
+    assert np.isinf(limit.sel(z=slice(200, None))).all()
 
 
 def test_a_target_is_above_the_limit_at_its_own_place_and_raises_it_below(barren, limit):
