@@ -17,7 +17,7 @@ from daskseis.detection.significance import Tail, contrast_peaks, one_per_ridge
 from daskseis.workflows.find.body import BLUR, Body, power_snr
 from daskseis.workflows.find.near_surface import NearSurface
 from daskseis.workflows.find.search_range import ExpectedVelocity
-from daskseis.workflows.find.traces import TraceGeometry
+from daskseis.workflows.find.traces import IN_DIRECT_WAVE, TraceGeometry
 
 _SAMPLED_TRACES = 256
 _SAME_DIFFRACTION = 0.8
@@ -105,10 +105,11 @@ class Screening:
             left[row] = body.contrast
             settled |= own
             bodies.append(body)
-        # Clutter where nothing is listed does not count.
+        # Clutter where nothing is listed does not count, except the direct wave's, which rings on below.
         clutter = leaked < _CLEAR * peaks["background"].to_numpy()
-        for inside in self.traces.blind_zones(points, points[:, VELOCITY] * self.period, self.grid).values():
-            clutter &= ~inside
+        zones = self.traces.blind_zones(points, points[:, VELOCITY] * self.period, self.grid)
+        for reason in zones.keys() - {IN_DIRECT_WAVE}:
+            clutter &= ~zones[reason]
         return Screened(peaks.assign(left=left, owner=owner), bodies, Tail.fitted(contrast[clutter]))
 
     def _body(

@@ -21,7 +21,7 @@ from daskseis.survey import RECEIVER, SOURCE, sampling, usable
 
 _PILOT_SAMPLES = 2**24
 _CACHED_SAMPLES = 2**26
-ABOVE_GROUND = "above the ground"
+ABOVE_GROUND, IN_DIRECT_WAVE = "above the ground", "within the direct wave"
 _SHALLOW = 2
 """Wavelengths. Above this depth, a point's traveltime curve runs close to the ground roll's."""
 
@@ -117,7 +117,7 @@ class TraceGeometry:
         if "y" not in grid and self.live.shape[1] == 1:  # Every reflector is cut off there, and diffracts.
             zones["at the end of the line"] = np.abs(inside[:, 0]) < 1 / 2
             offset = np.median(np.linalg.norm(self.sources - self.receivers, axis=1))
-            zones["within the direct wave"] = np.hypot(2 * depth, offset) - offset < wavelength / 2
+            zones[IN_DIRECT_WAVE] = np.hypot(2 * depth, offset) - offset < wavelength / 2
         if "y" in grid:
             # Dips are told apart along x only, so ground roll along a row of one y is like a diffraction.
             wide, shallow = high[1] - low[1] >= _SHALLOW * wavelength, depth < _SHALLOW * wavelength
