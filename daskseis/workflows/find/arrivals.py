@@ -38,8 +38,7 @@ class Arrival:
         if picked.sum() < _FEWEST_PICKS:
             return None
         time, distance = breaks["picked"].values[picked], geometry.distance(survey).values[picked]
-        far = np.flatnonzero(distance >= np.quantile(distance, 1 / 4))
-        far = far[:: far.size // _FITTED_PICKS + 1]
+        far = _picks_beyond(distance, np.quantile(distance, 1 / 4))
         if not np.ptp(distance[far]):
             return None
         slowness, intercept = scipy.stats.siegelslopes(time[far], distance[far])
@@ -59,8 +58,7 @@ class Arrival:
         """Return the velocity and intercept of the picks at the longest offsets; None if they fit no line."""
         picked = np.isfinite(self.breaks["picked"].values)
         time, distance = self.breaks["picked"].values[picked], geometry.distance(survey).values[picked]
-        far = np.flatnonzero(distance >= _FARTHEST * distance.max())
-        far = far[:: far.size // _FITTED_PICKS + 1]
+        far = _picks_beyond(distance, _FARTHEST * distance.max())
         if far.size < _FEWEST_PICKS or not np.ptp(distance[far]):
             return None
         slowness, intercept = scipy.stats.siegelslopes(time[far], distance[far])
@@ -83,6 +81,12 @@ class Arrival:
         height = np.median(envelopes / (envelopes.mean(axis=0) + np.finfo(np.float32).tiny), axis=1)
         tops = np.flatnonzero((np.diff(height) < 0) & (height[:-1] > height.max() / 2))
         return float(lags[tops[0]]) if tops.size else self.period / 2
+
+
+def _picks_beyond(distance: np.ndarray, least: float) -> np.ndarray:
+    """Return the numbers of the picks from the `least` distance on, thinned so that a robust fit is quick."""
+    far = np.flatnonzero(distance >= least)
+    return far[:: far.size // _FITTED_PICKS + 1]
 
 
 def _is_mute(survey: xr.DataArray, picks: xr.DataArray, period: float) -> bool:
