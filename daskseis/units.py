@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SHOWN = {
     "s": ((5e-3, 1, "s"), (5e-6, 1e-6, "µs"), (0, 1e-9, "ns")),
     "m/s": ((1e6, 1e9, "m/ns"), (0, 1, "m/s")),
@@ -14,6 +19,11 @@ def shown(unit: str, largest: float) -> tuple[float, str]:
     """Return the size and the name of the unit that suits values up to `largest` of an SI `unit`."""
     suitable = ((size, name) for least, size, name in _SHOWN.get(unit, ()) if abs(largest) > least)
     return next(suitable, (1, unit))
+
+
+def speed_unit(table: pd.DataFrame) -> tuple[float, str]:
+    """Return the size and name of the unit in which a table's velocities are shown."""
+    return shown("m/s", table["velocity"].max() if "velocity" in table else 0)
 
 
 def hertz(frequency: float) -> str:

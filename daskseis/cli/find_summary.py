@@ -7,7 +7,8 @@ import textwrap
 import click
 import pandas as pd
 
-from daskseis.cli.targets import echo_targets, short, speed_unit
+from daskseis.cli.targets import echo_targets, short
+from daskseis.units import speed_unit
 from daskseis.workflows.find import Findings, summary
 
 _REFLECTORS, _CANDIDATES, _WIDTH = 10, 3, 110

@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 
 import daskseis
 from daskseis.cli import find_summary
-from daskseis.cli.targets import readable, speed_unit
+from daskseis.cli.targets import readable
 from daskseis.plot import evidence
+from daskseis.units import speed_unit
 from daskseis.workflows.find import Findings, summary
 
 _DRAWN, _CANDIDATES = 20, 10

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from daskseis import units
+from daskseis.units import speed_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,11 +44,6 @@ def short(value: float) -> str:
     if math.isnan(value):
         return "-"
     return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
-
-
-def speed_unit(table: pd.DataFrame) -> tuple[float, str]:
-    """Return the size and name of the unit in which a table's velocities are shown."""
-    return units.shown("m/s", table["velocity"].max() if "velocity" in table else 0)
 
 
 def _with_error(value: float, error: float, said: bool) -> str:

@@ -107,7 +107,7 @@ def _counted(name: str, table: pd.DataFrame) -> str:
     heading = f"1 {name}" if len(table) == 1 else f"{len(table)} {name}s"
     if table.empty:
         return f"{heading}."
-    size, unit = units.shown("m/s", table["velocity"].max() if "velocity" in table else 0)
+    size, unit = units.speed_unit(table)
     if size != 1:
         heading += f", with velocities in {unit}"
         table = table.assign(**table.filter(like="velocity") / size)
